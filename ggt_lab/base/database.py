@@ -62,6 +62,11 @@ class Database:
         """A new file appears whole, so that an empty or short one is always a sign of damage."""
         write_whole(path, self._sql.serialize())
 
+    def mark_current(self) -> None:
+        """Called in the transaction that adds to an older file, so that older releases refuse it by name."""
+        if self.path and next(self.rows("PRAGMA user_version"))[0] < self.kind.version:
+            self.run(f"PRAGMA user_version = {self.kind.version}")
+
     def run(self, statement: str, *values: Any) -> None:
         with self._translated():
             self._sql.execute(statement, values)

@@ -1,6 +1,8 @@
 """From one plate's readings to outcomes, by `positive_if` and the plate's controls."""
 
+import math
 import statistics
+from typing import NamedTuple
 
 from ggt_lab.base.arrays import FAILED, NEGATIVE, OUTCOME_NAMES, POSITIVE
 from ggt_lab.base.errors import GgtLabError
@@ -9,7 +11,14 @@ from ggt_lab.bench.readers.readings import Block, Reading
 from ggt_lab.bench.wells import Well
 from ggt_lab.protocol.labs import PositiveIf
 
-Verdicts = dict[Well, tuple[int, str]]  # the outcome, and the reading or reason behind it
+
+class Verdict(NamedTuple):
+    outcome: int
+    detail: str = ""  # the reading or the reason behind it
+    ct: float = math.nan
+
+
+Verdicts = dict[Well, Verdict]
 
 
 class ControlError(GgtLabError):
@@ -40,7 +49,7 @@ def judge(export: Export, rule: PositiveIf, controls: dict[Well, int], target: s
         for well in verdicts.keys() - controls.keys():
             check = checks.get(well)
             if check is None or check.state != "value" or (check.value or 0) >= latest:
-                verdicts[well] = (FAILED, f"internal control {rule.internal_control} failed")
+                verdicts[well] = Verdict(FAILED, f"internal control {rule.internal_control} failed")
     try:
         check_controls(verdicts, controls, all_needed=True)
     except ControlError as failure:
@@ -54,8 +63,8 @@ def check_controls(verdicts: Verdicts, controls: dict[Well, int], *, all_needed:
         control = f"the {OUTCOME_NAMES[expected]} control in {well}"
         if well not in verdicts:
             reasons += [f"{control} is not in the file"] if all_needed else []
-        elif (outcome := verdicts[well][0]) != expected:
-            detail = f" ({verdicts[well][1]})" if verdicts[well][1] else ""
+        elif (outcome := verdicts[well].outcome) != expected:
+            detail = f" ({verdicts[well].detail})" if verdicts[well].detail else ""
             reasons.append(f"{control} reads {OUTCOME_NAMES[outcome]}{detail}")
     if reasons:
         raise ControlError("; ".join(reasons))
@@ -90,16 +99,16 @@ def _cut_off(rule: PositiveIf, readings: dict[Well, Reading], controls: dict[Wel
     return cut_off
 
 
-def _verdict(reading: Reading, rule: PositiveIf, cut_off: float) -> tuple[int, str]:
+def _verdict(reading: Reading, rule: PositiveIf, cut_off: float) -> Verdict:
     low_is_positive = rule.ct_below is not None or rule.signal_below is not None
     if reading.state == "none" and rule.ct_below is not None:
-        return NEGATIVE, "no amplification"
+        return Verdict(NEGATIVE, "no amplification")
     if reading.state == "saturated" and not low_is_positive:
-        return POSITIVE, "saturated"
+        return Verdict(POSITIVE, "saturated")
     if reading.state != "value" or reading.value is None:
-        return FAILED, "no value" if reading.state == "none" else reading.state
+        return Verdict(FAILED, "no value" if reading.state == "none" else reading.state)
     detail = f"{'Ct ' if rule.ct_below else ''}{reading.value:.6g}"
     if abs(reading.value - cut_off) < rule.grey_zone:
-        return FAILED, f"{detail}, in the grey zone"
+        return Verdict(FAILED, f"{detail}, in the grey zone")
     positive = reading.value < cut_off if low_is_positive else reading.value > cut_off
-    return POSITIVE if positive else NEGATIVE, detail
+    return Verdict(POSITIVE if positive else NEGATIVE, detail, reading.value if rule.ct_below else math.nan)

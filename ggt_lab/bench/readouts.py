@@ -1,5 +1,6 @@
 """Plain readouts: `pool,result` or `plate,well,result`."""
 
+import math
 import re
 from typing import NamedTuple
 
@@ -34,6 +35,7 @@ class Entry(NamedTuple):
     plate: str = ""
     well: Well | None = None
     detail: str = ""  # the instrument's reading, or why the well failed
+    ct: float = math.nan
 
 
 def pool_key(name: str) -> str:

@@ -18,6 +18,7 @@ from ggt_lab.decoders.evidence import Evidence
 from ggt_lab.decoders.posterior import EFFORTS, call, infer
 from ggt_lab.decoders.prior import make_prior
 from ggt_lab.decoders.rule import decode_by_rule
+from ggt_lab.pools.readings import Readings
 from ggt_lab.pools.rounds import Round
 
 
@@ -36,7 +37,7 @@ def read_experiment(design_path: Path, results_path: Path) -> tuple[Round, Sampl
         else:
             outcomes[pool] = entry.outcome
     refuse(problems)
-    return Round(1, 0, "screen", design.pools, outcomes, names=design.names), samples
+    return Round(1, 0, "screen", design.pools, Readings.of(outcomes), names=design.names), samples
 
 
 def decode(

@@ -1,8 +1,10 @@
-"""Format 1 of the journal's events: a kind, a JSON body and, for arrays and files, compressed bytes.
+"""The journal's events: a kind, a JSON body and, for arrays and files, compressed bytes.
 
-Stored runs must open in every later release: add keys freely, but never change what one means.
+Stored runs must open in every later release: add keys freely, but never change what one means. A journal
+of format 2 may begin with events of format 1, which are migrated as they are read and never rewritten.
 """
 
+import re
 import zlib
 from dataclasses import asdict, fields
 from typing import Any, NamedTuple
@@ -16,6 +18,7 @@ from ggt_lab.bench.samples import Samples
 from ggt_lab.bench.wells import Well
 from ggt_lab.campaign.setup import Setup
 from ggt_lab.decoders.calls import Calls
+from ggt_lab.pools.readings import Readings
 from ggt_lab.pools.rounds import Design, Round
 from ggt_lab.pools.sets import Bernoulli, Listed
 from ggt_lab.protocol.models import Protocol
@@ -100,9 +103,7 @@ def round_of(event: Event, samples: int) -> tuple[Round, Layout | None]:
         else _unpack_lists(event.data, samples, count)
     )
     names = tuple(body["names"]) if body["names"] else None
-    round_ = Round(
-        body["round"], body["stage"], body["kind"], pools, np.full(count, AWAITED, np.int8), body["notes"], names
-    )
+    round_ = Round(body["round"], body["stage"], body["kind"], pools, Readings.awaiting(count), body["notes"], names)
     if not (plates := body["layout"]):
         return round_, None
     wells, controls = (
@@ -116,15 +117,29 @@ def file_event(name: str, sha256: str, content: bytes) -> Event:
     return Event("file", {"name": name, "sha256": sha256}, zlib.compress(content))
 
 
-def readout_event(number: int, outcomes: Array, **about: Any) -> Event:
-    """`outcomes` is AWAITED for the pools that this readout does not speak of."""
-    return Event(
-        "readout", {"round": number, "pools": int((outcomes != AWAITED).sum()), **about}, _packed(outcomes, "i1")
-    )
+def readout_event(number: int, readings: Readings, /, **about: Any) -> Event:
+    """The states are AWAITED where this readout says nothing. The data hold them, and then any Cts."""
+    body = {"round": number, "pools": int((readings.states != AWAITED).any(0).sum()), "reads": readings.reads}
+    cts = b"" if readings.cts is None else readings.cts.astype("<f8").tobytes()
+    return Event("readout", body | about, zlib.compress(readings.states.astype("i1").tobytes() + cts, 1))
 
 
-def outcomes_of(event: Event) -> Array:
-    return _unpacked(event.data, "i1")
+def readings_of(event: Event, round_: Round) -> Readings:
+    if "reads" not in event.body:
+        return _readings_of_format_1(event, round_)
+    reads, data = tuple(event.body["reads"]), zlib.decompress(event.data)
+    shape, cells = (len(reads), len(round_.pools)), len(reads) * len(round_.pools)
+    cts = np.frombuffer(data[cells:], "<f8").reshape(shape) if len(data) > cells else None
+    return Readings(np.frombuffer(data[:cells], "i1").reshape(shape), cts, reads)
+
+
+def _readings_of_format_1(event: Event, round_: Round) -> Readings:
+    """It holds only outcomes, but each Ct of an export stands in the words that explain its pool's outcome."""
+    states, details = _unpacked(event.data, "i1"), event.body.get("details")
+    if not details:
+        return Readings.of(states)
+    found = (re.fullmatch(r"Ct ([\d.]+)", details.get(round_.pool_id(pool), "")) for pool in range(len(states)))
+    return Readings.of(states, np.array([float(ct[1]) if ct else np.nan for ct in found]))
 
 
 def stage_event(stage: int, finding: Finding, simulation: dict[str, list[int]] | None) -> Event:

@@ -16,6 +16,7 @@ from ggt_lab.campaign.journal import Journal
 from ggt_lab.campaign.places import Places
 from ggt_lab.campaign.record import Record, applied
 from ggt_lab.campaign.submission import RejectedError, Request, Submission
+from ggt_lab.pools.readings import Readings
 
 
 @dataclass
@@ -105,6 +106,7 @@ def _match(
 ) -> tuple[Receipt, list[events.Event]]:
     places, receipt, problems = Places(record), Receipt(name), []
     given: dict[int, Array] = {}
+    cts: dict[int, Array] = {}
     details: dict[int, dict[str, str]] = {}
     for entry in entries:
         try:
@@ -114,6 +116,7 @@ def _match(
             continue
         if round_.number not in given:
             given[round_.number], details[round_.number] = np.full(len(round_.pools), AWAITED, np.int8), {}
+            cts[round_.number] = np.full(len(round_.pools), np.nan)
         pool_id, now = round_.pool_id(pool), OUTCOME_NAMES[entry.outcome]
         twice, before = int(given[round_.number][pool]), int(round_.outcomes[pool])
         if twice not in (AWAITED, entry.outcome):
@@ -123,7 +126,7 @@ def _match(
                 f"{entry.where}: pool {pool_id} is {now}, at odds with the earlier {OUTCOME_NAMES[before]}; "
                 "to correct the record, submit with --replace and --reason"
             )
-        given[round_.number][pool] = entry.outcome
+        given[round_.number][pool], cts[round_.number][pool] = entry.outcome, entry.ct
         details[round_.number] |= {pool_id: entry.detail} if entry.detail else {}
         plate, well = record.layouts[round_.number].place(pool)
         receipt.rows.append(entry._replace(pool=pool_id, plate=plate, well=well))
@@ -138,5 +141,6 @@ def _match(
         receipt.replaced += len(replaced)
         if differs.any():
             extra = {"replaced": replaced, "reason": request.reason, "details": details[number]}
-            readouts.append(events.readout_event(number, outcomes, **about | extra | {"warnings": receipt.warnings}))
+            readings = Readings.of(outcomes, cts[number])
+            readouts.append(events.readout_event(number, readings, **about | extra | {"warnings": receipt.warnings}))
     return receipt, readouts

@@ -18,7 +18,7 @@ FILE_NAME = "journal.sqlite"
 JOURNAL = Kind(
     "journal",
     application_id=int.from_bytes(b"GGTJ"),
-    version=1,
+    version=2,
     schema="""
     CREATE TABLE events (
         id INTEGER PRIMARY KEY, time TEXT NOT NULL, software TEXT NOT NULL,
@@ -73,6 +73,7 @@ class Journal:
     def append(self, event: Event) -> None:
         time = datetime.now(UTC).isoformat(timespec="seconds")
         statement = "INSERT INTO events (time, software, kind, body, data) VALUES (?, ?, ?, ?, ?)"
+        self._database.mark_current()
         self._database.run(statement, time, __version__, event.kind, json.dumps(event.body), event.data)
 
     def close(self) -> None:

@@ -1,11 +1,8 @@
-"""The campaign loop: ask the stage, journal its round, ask the lab, journal the outcomes."""
+"""The campaign loop: ask the stage, journal its round, ask the lab, journal the readings."""
 
 from collections.abc import Callable
 from typing import Protocol
 
-import numpy as np
-
-from ggt_lab.base.arrays import AWAITED, Array
 from ggt_lab.base.workers import Workers, in_turn
 from ggt_lab.bench.plates import lay_out
 from ggt_lab.campaign import events
@@ -13,6 +10,7 @@ from ggt_lab.campaign.journal import Journal
 from ggt_lab.campaign.record import Record
 from ggt_lab.labs.function import FunctionLab
 from ggt_lab.labs.simulated import Simulated
+from ggt_lab.pools.readings import Readings
 from ggt_lab.pools.rounds import History, Round
 from ggt_lab.stages.brief import Brief, Finding, Plan, Turn
 
@@ -22,7 +20,7 @@ class Host(Protocol):
 
     def step(self, brief: Brief, stage: int, history: History, estimate: Finding) -> Plan | Finding: ...
 
-    def read(self, lab: Simulated, round_: Round) -> Array: ...
+    def read(self, lab: Simulated, round_: Round) -> Readings: ...
 
     def rest(self) -> None:
         """Give back every process and CPU. The next question takes them again."""
@@ -37,7 +35,7 @@ class InProcess:
 
         return step(Turn(brief, stage, history, estimate, self._workers))
 
-    def read(self, lab: Simulated, round_: Round) -> Array:
+    def read(self, lab: Simulated, round_: Round) -> Readings:
         return lab.read(round_)
 
     def rest(self) -> None:
@@ -75,6 +73,6 @@ def _event(record: Record, answer: Plan | Finding, simulated: Simulated | None) 
         return events.stage_event(stage, answer, marks)
     lab, number = record.setup.files_lab, len(record.rounds) + 1
     pools = answer.pools.listed() if lab else answer.pools
-    kind, awaited = record.setup.brief.stages[stage].name, np.full(len(pools), AWAITED, np.int8)
+    kind, awaited = record.setup.brief.stages[stage].name, Readings.awaiting(len(pools))
     round_ = Round(number, stage, kind, pools, awaited, answer.notes, answer.names)
     return events.round_event(round_, lay_out(lab, number, len(pools)) if lab else None)

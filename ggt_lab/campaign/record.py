@@ -5,9 +5,6 @@ from dataclasses import dataclass, field, replace
 from pathlib import Path
 from typing import NamedTuple
 
-import numpy as np
-
-from ggt_lab.base.arrays import AWAITED
 from ggt_lab.bench.plates import Layout
 from ggt_lab.campaign import events
 from ggt_lab.campaign.events import Body, Event
@@ -85,8 +82,8 @@ def applied(record: Record | None, event: Event, time: str, software: str) -> Re
         layouts = record.layouts | ({round_.number: layout} if layout else {})
         record = replace(record, rounds=(*record.rounds, round_), layouts=layouts)
     elif event.kind == "readout":
-        at, given = event.body["round"] - 1, events.outcomes_of(event)
-        read = replace(record.rounds[at], outcomes=np.where(given == AWAITED, record.rounds[at].outcomes, given))
+        round_ = record.rounds[at := event.body["round"] - 1]
+        read = replace(round_, readings=round_.readings.updated(events.readings_of(event, round_)))
         findings = () if event.body.get("replaced") else record.findings
         record = replace(record, rounds=(*record.rounds[:at], read, *record.rounds[at + 1 :]), findings=findings)
     elif event.kind == "stage":

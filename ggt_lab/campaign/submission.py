@@ -7,7 +7,7 @@ from pathlib import Path
 
 from ggt_lab.base.arrays import POSITIVE
 from ggt_lab.base.errors import GgtLabError, listed
-from ggt_lab.bench.judge import ControlError, Verdicts, check_controls, judge
+from ggt_lab.bench.judge import ControlError, Verdict, Verdicts, check_controls, judge
 from ggt_lab.bench.readers.export import Export, read_export
 from ggt_lab.bench.readers.well_tables import COLUMNS as WELL_TABLE_COLUMNS
 from ggt_lab.bench.readouts import Entry, find_readout, outcome_of, read_entries
@@ -83,7 +83,7 @@ class Submission:
                 pools.append(entry)
                 continue
             try:
-                check_controls({entry.well: (entry.outcome, "")}, controls, all_needed=False)
+                check_controls({entry.well: Verdict(entry.outcome)}, controls, all_needed=False)
             except ControlError as failure:
                 raise RejectedError(self.name, plate, failure) from None
         return pools
@@ -117,7 +117,10 @@ class Submission:
         self.about["readings"][plate] = hashlib.sha256(repr(values).encode()).hexdigest()
         if strays or len({value for _, value in values}) > 3:
             self._check_reuse(part.plates[0], plate, self.about["readings"][plate])
-        return [Entry(f"{name}: well {well}", verdicts[well][0], "", plate, well, verdicts[well][1]) for well in pools]
+        return [
+            Entry(f"{name}: well {well}", verdicts[well].outcome, "", plate, well, *verdicts[well][1:])
+            for well in pools
+        ]
 
     def _plates_of(self, export: Export) -> list[tuple[Export, str]]:
         """Each part of the export, with the campaign's plate that it is of."""

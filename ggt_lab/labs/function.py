@@ -6,9 +6,10 @@ from itertools import islice
 
 import numpy as np
 
-from ggt_lab.base.arrays import FAILED, Array
+from ggt_lab.base.arrays import FAILED
 from ggt_lab.base.errors import GgtLabError
 from ggt_lab.bench.samples import Samples
+from ggt_lab.pools.readings import Readings
 from ggt_lab.pools.rounds import Round
 
 LabFunction = Callable[[list[list[str]]], Iterable[bool | None]]
@@ -23,7 +24,7 @@ class FunctionLab:
     function: LabFunction
     samples: Samples
 
-    def read(self, round_: Round) -> Array:
+    def read(self, round_: Round) -> Readings:
         """What the callable raises reaches its caller unchanged."""
         ids, pools = self.samples.ids(range(self.samples.count)), len(round_.pools)
         given = self.function([[ids[sample] for sample in pool.tolist()] for pool in round_.pools.listed()])
@@ -37,4 +38,4 @@ class FunctionLab:
             # A number is refused: a Ct of 0 or 35 would otherwise pass for an outcome.
             if answer is not None and not isinstance(answer, bool | np.bool_):
                 raise GgtLabError(f"{where} {answer!r:.40} for pool {round_.pool_id(pool)}; {_REMEDY}")
-        return np.array([FAILED if answer is None else answer for answer in answers], np.int8)
+        return Readings.of(np.array([FAILED if answer is None else answer for answer in answers], np.int8))

@@ -8,6 +8,7 @@ import numpy as np
 from ggt_lab.assay.models import BaseAssay
 from ggt_lab.base.arrays import Array
 from ggt_lab.base.seeds import derive, uniforms
+from ggt_lab.pools.readings import Readings
 from ggt_lab.pools.rounds import Round
 
 
@@ -29,14 +30,15 @@ class Simulated:
             return np.flatnonzero(lots < self.planted)
         return np.sort(np.argpartition(lots, self.planted - 1)[: self.planted])
 
-    def read(self, round_: Round) -> Array:
+    def read(self, round_: Round) -> Readings:
         pools = round_.pools
         counts = pools.count(self._truth)
         if self.assay.depends_on_size:
             chances = self.assay.chance(counts, pools.sizes())
         else:
             chances = self.assay.curve(len(self._truth), 1)[counts]
-        return (uniforms(derive(self.seed, "noise", round_.number), len(pools)) < chances).astype(np.int8)
+        lots = uniforms(derive(self.seed, "noise", round_.number), len(pools))
+        return Readings.of((lots < chances).astype(np.int8))
 
     def compare(self, positives: Array) -> dict[str, list[int]]:
         """Mark the final calls."""

@@ -1,4 +1,4 @@
-"""A round: pools that were issued, with what is known of their outcomes."""
+"""A round: pools that were issued, with what is known of their readings."""
 
 import re
 from collections.abc import Mapping
@@ -6,6 +6,7 @@ from dataclasses import dataclass, field
 from typing import Any
 
 from ggt_lab.base.arrays import AWAITED, NEGATIVE, OUTCOME_NAMES, POSITIVE, Array
+from ggt_lab.pools.readings import Readings
 from ggt_lab.pools.sets import Listed, Pools
 
 GENERATED_ID = re.compile(r"R(\d{1,9})P(\d{1,9})", re.IGNORECASE)
@@ -25,9 +26,14 @@ class Round:
     stage: int  # its place in the protocol's stages, from 0
     kind: str  # estimate, screen, refine or retest
     pools: Pools
-    outcomes: Array  # int8 [pools]
+    readings: Readings
     notes: Mapping[str, Any] = field(default_factory=dict)  # what the stage knew and asked; JSON
     names: tuple[str, ...] | None = None  # a design file's own pool ids
+
+    @property
+    def outcomes(self) -> Array:
+        """int8 [pools]."""
+        return self.readings.outcomes
 
     @property
     def awaited(self) -> int:

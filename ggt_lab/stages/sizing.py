@@ -19,6 +19,7 @@ from ggt_lab.decoders.prior import make_prior
 from ggt_lab.decoders.rule import decode_by_rule
 from ggt_lab.decoders.state import make_target
 from ggt_lab.pools.designs import balanced
+from ggt_lab.pools.readings import Readings
 from ggt_lab.pools.rounds import Round
 from ggt_lab.pools.sets import Bernoulli, Listed
 from ggt_lab.theory.information import best_size, hypergeometric, log2_lists, most_informative
@@ -141,5 +142,6 @@ def _passes(problem: Problem, pools: int) -> bool:
 
 
 def _rule_is_right(problem: Problem, design: Listed | Bernoulli, truth: Array, outcomes: Array) -> bool:
-    calls = decode_by_rule(problem.assay, [Round(1, 0, "screen", design, outcomes)], problem.positives, in_turn)
+    round_ = Round(1, 0, "screen", design, Readings.of(outcomes))
+    calls = decode_by_rule(problem.assay, [round_], problem.positives, in_turn)
     return np.array_equal(calls.positives, truth)

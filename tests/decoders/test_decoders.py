@@ -13,6 +13,7 @@ from ggt_lab.decoders.rule import decode_by_rule
 from ggt_lab.decoders.sampler import Job, run_chain
 from ggt_lab.decoders.state import make_target
 from ggt_lab.pools import designs
+from ggt_lab.pools.readings import Readings
 from ggt_lab.pools.rounds import Round
 from ggt_lab.pools.sets import Listed
 from tests.support import ASSAYS, NOISY, assay, cli, readout, refusal, rows, save
@@ -23,7 +24,7 @@ LISTS = (np.arange(2**N)[:, None] >> np.arange(N)) & 1
 
 def experiment(model, pools, truth, rng):
     outcomes = (rng.random(len(pools)) < model.chance(pools.count(truth), pools.sizes())).astype(np.int8)
-    return Round(1, 0, "screen", pools, outcomes)
+    return Round(1, 0, "screen", pools, Readings.of(outcomes))
 
 
 def enumerate_posterior(model, round_, prior):
@@ -125,10 +126,12 @@ def test_propagation_says_when_it_did_not_converge(monkeypatch):
 
 
 def test_the_rule_leaves_a_sample_with_no_ratio_undetermined():
-    sparse = Round(1, 0, "screen", Listed.of(5, [[0], [1], [2], [3]]), np.array([1, 0, 0, -1], np.int8))
+    sparse = Round(1, 0, "screen", Listed.of(5, [[0], [1], [2], [3]]), Readings.of(np.array([1, 0, 0, -1], np.int8)))
     calls = decode_by_rule(assay({}), [sparse], 1, in_turn)
     assert (calls.positives.tolist(), calls.undetermined.tolist(), calls.settled) == ([0], [3, 4], False)
-    dense = Round(1, 0, "screen", Listed.of(4, [[1, 2, 3], [0, 2, 3], [0, 1, 3]]), np.array([0, 1, 1], np.int8))
+    dense = Round(
+        1, 0, "screen", Listed.of(4, [[1, 2, 3], [0, 2, 3], [0, 1, 3]]), Readings.of(np.array([0, 1, 1], np.int8))
+    )
     calls = decode_by_rule(assay({}), [dense], 1, in_turn)
     assert (calls.positives.tolist(), calls.undetermined.tolist()) == ([0], [3])
 

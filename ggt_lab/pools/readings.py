@@ -1,0 +1,50 @@
+"""What the lab said of a round's pools."""
+
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+
+from ggt_lab.base.arrays import AWAITED, POSITIVE, Array
+
+SOLE_READ = ""  # the name of the read where a protocol has only one
+
+
+@dataclass(frozen=True, eq=False)
+class Readings:
+    """A state and a Ct for each read of each pool. A read is one gene or channel of a well.
+
+    A Ct is kept whatever the state. So a NEGATIVE with a Ct amplified, but past the lab's cut-off, and a POSITIVE
+    with none amplified at a Ct that is unknown.
+    """
+
+    states: Array  # int8 [reads, pools]
+    cts: Array | None = None  # float [reads, pools], NaN where there is none; None spares the memory of all NaN
+    reads: tuple[str, ...] = (SOLE_READ,)
+
+    @classmethod
+    def of(cls, states: Array, cts: Array | None = None) -> "Readings":
+        """From the [pools] arrays of a sole read."""
+        return cls(states[None], None if cts is None or np.isnan(cts).all() else cts[None])
+
+    @classmethod
+    def awaiting(cls, pools: int, reads: tuple[str, ...] = (SOLE_READ,)) -> "Readings":
+        return cls(np.full((len(reads), pools), AWAITED, np.int8), None, reads)
+
+    @cached_property
+    def outcomes(self) -> Array:
+        """int8 [pools]: awaited if any read is; else positive if any is; else failed if any is; else negative."""
+        if len(self.reads) == 1:
+            return np.asarray(self.states[0])
+        least = self.states.min(0)
+        return np.where((least != AWAITED) & (self.states == POSITIVE).any(0), np.int8(POSITIVE), least)
+
+    @property
+    def all_cts(self) -> Array:
+        return np.broadcast_to(np.nan, self.states.shape) if self.cts is None else self.cts
+
+    def updated(self, later: "Readings") -> "Readings":
+        """These, with all that `later` does not leave awaited put in their place."""
+        kept = later.states == AWAITED
+        cts = None if self.cts is None and later.cts is None else np.where(kept, self.all_cts, later.all_cts)
+        return Readings(np.where(kept, self.states, later.states), cts, self.reads)
