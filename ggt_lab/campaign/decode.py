@@ -4,7 +4,7 @@ from pathlib import Path
 
 import numpy as np
 
-from ggt_lab.assay.models import BaseAssay
+from ggt_lab.assay.base import BaseAssay
 from ggt_lab.base.arrays import AWAITED
 from ggt_lab.base.errors import GgtLabError, counted, listed, refuse
 from ggt_lab.base.files import read_bytes

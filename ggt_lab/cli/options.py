@@ -9,7 +9,7 @@ import click
 from ggt_lab.base.errors import GgtLabError
 
 if TYPE_CHECKING:
-    from ggt_lab.assay.models import BaseAssay
+    from ggt_lab.assay.base import BaseAssay
 
 PATH = click.Path(path_type=Path, readable=False)
 EXIT_CODES = {"done": 0, "waiting": 3, "inconclusive": 4}

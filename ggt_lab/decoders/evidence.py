@@ -6,7 +6,7 @@ from functools import cached_property
 
 import numpy as np
 
-from ggt_lab.assay.models import BaseAssay
+from ggt_lab.assay.base import BaseAssay
 from ggt_lab.base import limits
 from ggt_lab.base.arrays import NEGATIVE, Array
 from ggt_lab.pools.rounds import Round

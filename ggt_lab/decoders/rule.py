@@ -4,7 +4,7 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from ggt_lab.assay.models import BaseAssay
+from ggt_lab.assay.base import BaseAssay
 from ggt_lab.base.arrays import NEGATIVE, POSITIVE, Array, pack
 from ggt_lab.base.errors import counted
 from ggt_lab.base.workers import Workers

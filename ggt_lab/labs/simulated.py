@@ -5,7 +5,7 @@ from functools import cached_property
 
 import numpy as np
 
-from ggt_lab.assay.models import BaseAssay
+from ggt_lab.assay.base import BaseAssay
 from ggt_lab.base.arrays import Array
 from ggt_lab.base.seeds import derive, uniforms
 from ggt_lab.pools.readings import Readings

@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from ggt_lab.assay.models import BaseAssay
+from ggt_lab.assay.base import BaseAssay
 from ggt_lab.base.arrays import Array
 from ggt_lab.base.seeds import derive
 from ggt_lab.base.workers import Workers

@@ -9,7 +9,7 @@ from functools import cache
 
 import numpy as np
 
-from ggt_lab.assay.models import BaseAssay
+from ggt_lab.assay.base import BaseAssay
 from ggt_lab.base.arrays import Array
 from ggt_lab.stages.doubts import Doubts
 from ggt_lab.stages.growth import REACH, Links, grow, replay

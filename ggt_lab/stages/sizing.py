@@ -6,7 +6,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ggt_lab.assay.models import BaseAssay
+from ggt_lab.assay.base import BaseAssay
 from ggt_lab.base import limits
 from ggt_lab.base.arrays import Array
 from ggt_lab.base.seeds import derive, generator

@@ -9,7 +9,7 @@ from typing import Any
 
 import numpy as np
 
-from ggt_lab.assay.models import BaseAssay
+from ggt_lab.assay.base import BaseAssay
 from ggt_lab.base.errors import GgtLabError
 from ggt_lab.base.seeds import derive, generator
 from ggt_lab.base.stats import wilson

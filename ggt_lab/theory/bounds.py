@@ -5,7 +5,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from ggt_lab.assay.models import BaseAssay
+from ggt_lab.assay.base import BaseAssay
 from ggt_lab.base.arrays import Array
 from ggt_lab.base.errors import GgtLabError
 from ggt_lab.theory.design import best_rates

@@ -7,7 +7,7 @@ from functools import lru_cache
 import numpy as np
 from scipy.special import expit, gammaln
 
-from ggt_lab.assay.models import BaseAssay
+from ggt_lab.assay.base import BaseAssay
 from ggt_lab.base.arrays import Array
 
 CHERNOFF = 8.32  # 12 ln 2: every logarithm in the formulas is base 2

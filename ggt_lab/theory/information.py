@@ -7,7 +7,7 @@ from functools import lru_cache
 import numpy as np
 from scipy.special import entr, gammaln, softmax
 
-from ggt_lab.assay.models import BaseAssay
+from ggt_lab.assay.base import BaseAssay
 from ggt_lab.base.arrays import Array
 
 
