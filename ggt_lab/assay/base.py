@@ -12,6 +12,7 @@ from ggt_lab.base.model import Fraction, Model
 
 class BaseAssay(Model):
     depends_on_size: ClassVar[bool] = False
+    caveat: ClassVar[str] = ""  # why the paper's proof does not cover this model, where it does not
 
     sensitivity: Fraction = 1.0
     """The top of the curve: the chance of a positive reading where the model gives 1."""

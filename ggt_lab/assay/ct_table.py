@@ -1,0 +1,88 @@
+"""How likely each qPCR reading is, for each mean number of copies μ in the well.
+
+The well draws N ~ Poisson(μ) copies. With N > 0 it amplifies with chance `sensitivity`, at
+
+    Ct = last_ct − log N / log(1 + efficiency) + noise,
+
+where the noise is Student's t, whose heavy tails keep one odd well from outvoting the rest. Whatever it holds, it
+gives a stray amplification with chance 1 − `specificity`: mostly a late one, but possibly at any Ct.
+"""
+
+import math
+from functools import lru_cache
+from typing import NamedTuple
+
+import numpy as np
+from scipy.special import expit, gammaln
+
+from ggt_lab.assay.qpcr import Qpcr
+from ggt_lab.base import limits
+from ggt_lab.base.arrays import POSITIVE, Array
+
+CT_STEP = 0.1
+CTS = np.arange(0, limits.LATEST_CT + CT_STEP / 2, CT_STEP)
+FLAT, UNKNOWN = len(CTS), len(CTS) + 1  # the rows for no amplification, and for one whose Ct is not known
+
+# The columns split each doubling of μ in 16, so that a float's exponent and first four bits are its column.
+FRACTION_BITS, LOWEST_POWER, HIGHEST_POWER = 4, -14, 38
+COLUMNS = (HIGHEST_POWER - LOWEST_POWER) << FRACTION_BITS
+COARSE = 8  # columns to one of `separation`'s
+
+TAIL_DEGREES = 5
+T_SCALE = 0.86  # in standard deviations: the scale at which this t best fits normal noise
+LEVEL_VARIANCE = 1 / 12  # of a load within its level of one cycle
+COUNTED_COPIES = 100  # up to here the Poisson draws are summed one by one
+LEAST_FAULT = 1e-4  # no well is taken as perfect, whatever is stated
+LATE_STRAYS = 0.8  # the share of the strays that come from 5 cycles before `last_ct` to 1 after
+
+
+class CtTable(NamedTuple):
+    likelihood: Array  # [rows, COLUMNS]; each column adds up to 1 without the UNKNOWN row
+    separation: Array  # [COLUMNS / COARSE] squared: 1 − BC², for the Bhattacharyya coefficient BC of two columns
+
+
+def column_of(copies: Array) -> Array:
+    """The column for each mean number of copies. Column 0 stands for none."""
+    bits = np.ascontiguousarray(copies, float).view(np.int64) >> (52 - FRACTION_BITS)
+    return np.clip(bits - ((1023 + LOWEST_POWER) << FRACTION_BITS), 0, COLUMNS - 1)
+
+
+def rows_of(states: Array, cts: Array) -> Array:
+    """The row for each reading. A Ct counts even where the lab's cut-off calls it negative."""
+    known = np.rint(np.clip(np.nan_to_num(cts), 0, CTS[-1]) / CT_STEP).astype(np.int64)
+    return np.where(np.isnan(cts), np.where(states == POSITIVE, UNKNOWN, FLAT), known)
+
+
+@lru_cache(maxsize=16)
+def ct_table(assay: Qpcr) -> CtTable:
+    power, fraction = np.divmod(np.arange(COLUMNS), 1 << FRACTION_BITS)
+    mean = 2.0 ** (LOWEST_POWER + power) * (1 + (fraction + 0.5) / (1 << FRACTION_BITS))
+    mean[0] = 1e-300
+    few = mean < COUNTED_COPIES / 2
+    drawn = np.arange(1, COUNTED_COPIES + 1)
+    poisson = np.exp(drawn[:, None] * np.log(mean[few]) - mean[few] - gammaln(drawn + 1)[:, None])
+    real = np.concatenate([_noise(assay, drawn, 0.0) @ poisson, _noise(assay, mean[~few], 1 / mean[~few])], axis=1)
+    stray = max(1 - assay.specificity, LEAST_FAULT)
+    amplified = (1 - stray) * min(assay.sensitivity, 1 - LEAST_FAULT) * real + stray * _stray_cts(assay)[:, None]
+    any_ct = amplified.sum(0)
+    likelihood = np.vstack([amplified, 1 - any_ct, any_ct])
+    columns = np.arange(0, COLUMNS, COARSE) + COARSE // 2
+    columns[0] = 0
+    roots = np.sqrt(likelihood[:UNKNOWN, columns])
+    separation = np.clip(1 - (roots.T @ roots) ** 2, 0, 1)
+    np.fill_diagonal(separation, 0)
+    return CtTable(likelihood, separation)
+
+
+def _noise(assay: Qpcr, copies: Array, sampling: Array | float) -> Array:
+    """[Cts, copies]: the chance of each Ct. `sampling` is the variance of log N that is not yet allowed for."""
+    per_cycle = math.log1p(assay.efficiency)
+    variance = assay.ct_sd**2 + LEVEL_VARIANCE + sampling / per_cycle**2
+    gaps = CTS[:, None] - (assay.last_ct - np.log(copies) / per_cycle)
+    density = (1 + gaps**2 / (TAIL_DEGREES * T_SCALE**2 * variance)) ** (-(TAIL_DEGREES + 1) / 2)
+    return np.asarray(density / density.sum(0))
+
+
+def _stray_cts(assay: Qpcr) -> Array:
+    late = expit(2 * (CTS - assay.last_ct + 5)) * expit(2 * (assay.last_ct + 1 - CTS))
+    return np.asarray(LATE_STRAYS * late / late.sum() + (1 - LATE_STRAYS) / len(CTS))
