@@ -28,7 +28,21 @@ def _private_cache() -> str:
 
 def kernel(function: F) -> F:
     """Compile on first call. The cache lies beside the source, else in the user's cache, else in temp."""
-    options = {"nogil": True, "fastmath": _VECTOR_MATH, "error_model": "numpy"}
+    return _compiled(function)
+
+
+def lean_kernel(function: F) -> F:
+    """For a kernel that makes no array. It counts no references, which for a tuple of arrays can outweigh the work."""
+    return _compiled(function, _nrt=False)
+
+
+def inlined_kernel(function: F) -> F:
+    """A lean kernel that is copied into its callers, which spares passing every field of every array."""
+    return _compiled(function, _nrt=False, forceinline=True)
+
+
+def _compiled(function: F, **options: Any) -> F:
+    options |= {"nogil": True, "fastmath": _VECTOR_MATH, "error_model": "numpy"}
     try:
         return cast(F, numba.njit(cache=True, **options)(function))
     except RuntimeError:  # neither the install nor the home folder is writable

@@ -8,11 +8,23 @@ from ggt_lab.base.arrays import Array
 
 
 @dataclass(frozen=True, eq=False)
+class Scope:
+    """What the `qpcr` assay adds to the calls."""
+
+    covers_ct: float  # the confidence is for positives at this Ct or stronger
+    loads: Array  # [positives, 3]: each one's Ct when tested alone, and the ends of its 95% interval
+    expected_missed: float  # weaker positives that are not on the list
+    cleared_to: Array  # [samples]: the Ct down to which its own pools clear it, or NaN
+    unexplained: tuple[str, ...]  # pools that amplified, though no listed positive explains it
+    past_cut_off: Array  # samples that amplified alone, but only past `ct_below`
+
+
+@dataclass(frozen=True, eq=False)
 class Calls:
     positives: Array  # sample indices, ascending
     undetermined: Array  # not in `positives`, and not cleared either
     settled: bool  # the answer is as sure as was asked
-    confidence: float | None = None  # that `positives` is exactly right
+    confidence: float | None = None  # that `positives` is exactly right or, with a `scope`, right within it
     basis: str | None = None  # of the confidence: "proof" or "model"
     probabilities: Array | None = None  # [samples]
     counts: Array | None = None  # the chance of 0, 1, ... positives
@@ -20,6 +32,7 @@ class Calls:
     threshold: float | None = None
     suspects: tuple[str, ...] = ()
     warnings: tuple[str, ...] = ()
+    scope: Scope | None = None
 
     @classmethod
     def nothing(cls, samples: int, why: str) -> "Calls":

@@ -33,7 +33,7 @@ def checked(calls: Calls, evidence: Evidence, count_known: bool, error: float) -
         calls, undetermined=np.union1d(calls.undetermined, unseen), settled=calls.settled and not len(unseen)
     )
     if evidence.skipped:
-        calls = calls.warned(f"Rounds too large to list were left out of the decoding: {listed(evidence.skipped)}.")
+        calls = calls.warned(evidence.skipped_note)
     if count_known and calls.settled:
         calls = _with_extra_positives(calls, evidence, error)
     suspects, expected, chance = _disagreeing(evidence, calls.positives)
@@ -44,10 +44,15 @@ def checked(calls: Calls, evidence: Evidence, count_known: bool, error: float) -
             f"{listed(evidence.pool_ids(impossible), 20)} impossible. Check those wells and any stated count, "
             "or give the assay its real sensitivity and specificity."
         )
+    return with_misfit(calls, expected, chance)
+
+
+def with_misfit(calls: Calls, expected: float, chance: float) -> Calls:
+    """`chance` is that of as many suspect pools or more, where the assay explains `expected` of them."""
     if chance >= MISFIT_LEVEL:
         return calls
     return replace(calls, settled=calls.settled and chance >= GROSS_MISFIT_LEVEL).warned(
-        f"The list disagrees with {counted(len(suspects), 'pool')} ({listed(calls.suspects)}), where the assay "
+        f"The list disagrees with {counted(len(calls.suspects), 'pool')} ({listed(calls.suspects)}), where the assay "
         f"explains about {expected:.1f}. Look for contamination, a turned plate or a worse assay than stated "
         "before you trust the confidence."
     )

@@ -9,6 +9,7 @@ import numpy as np
 from ggt_lab.assay.base import BaseAssay
 from ggt_lab.base import limits
 from ggt_lab.base.arrays import NEGATIVE, Array
+from ggt_lab.base.errors import listed
 from ggt_lab.pools.rounds import Round
 from ggt_lab.pools.sets import Listed
 
@@ -40,6 +41,21 @@ class Evidence:
     @property
     def samples(self) -> int:
         return self.pools.samples
+
+    @property
+    def skipped_note(self) -> str:
+        return f"Rounds too large to list were left out of the decoding: {listed(self.skipped)}."
+
+    @cached_property
+    def round_numbers(self) -> Array:
+        """[pools]."""
+        read = [int((round_.outcomes >= NEGATIVE).sum()) for round_ in self.rounds]
+        return np.repeat(np.array([round_.number for round_ in self.rounds], int), read)
+
+    @cached_property
+    def cts(self) -> Array:
+        """[pools]: NaN where there is none."""
+        return np.concatenate([np.zeros(0), *(r.readings.all_cts[0, r.outcomes >= NEGATIVE] for r in self.rounds)])
 
     @cached_property
     def table(self) -> tuple[Array, Array]:

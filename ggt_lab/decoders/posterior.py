@@ -28,6 +28,7 @@ EFFORTS = (1, 4, 12)  # tried in turn, while the chains disagree or the confiden
 DISAGREEMENT = 0.35  # between two chains, on one sample's probability
 LARGE = 20_000  # samples × positives
 NEIGHBOURS = 400_000
+DISAGREEING_CHAINS = "The chains still disagree after extra work, so the confidence is the lowest of theirs."
 
 
 @dataclass(frozen=True, eq=False)
@@ -154,5 +155,5 @@ def call(posterior: Posterior, evidence: Evidence, prior: Prior, error: float, s
         counts=posterior.counts,
     )
     if not posterior.mixed:
-        calls = calls.warned("The chains still disagree after extra work, so the confidence is the lowest of theirs.")
+        calls = calls.warned(DISAGREEING_CHAINS)
     return checked(calls, evidence, prior.known is not None, error)

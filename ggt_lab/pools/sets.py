@@ -79,6 +79,10 @@ class Listed:
         flags[chosen] = True
         return np.diff(np.searchsorted(np.flatnonzero(flags[self.members]), self.starts))
 
+    def sums(self, values: Array) -> Array:
+        """[pools]: the sum of a value [samples] over each pool's members."""
+        return np.bincount(np.repeat(np.arange(len(self)), self.sizes()), values[self.members], len(self))
+
     def columns(self, chosen: Array) -> Array:
         """uint64 [chosen, words]: a bit for each pool that holds the sample."""
         from ggt_lab.pools.kernels import pack_lists
@@ -115,6 +119,13 @@ class Bernoulli:
         for shard in shards(chosen, self.pools):
             add_bits(self.columns(shard), counts)
         return counts
+
+    def sums(self, values: Array) -> Array:
+        """Quick where few values are not 0."""
+        sums = np.zeros(self.pools)
+        for sample in np.flatnonzero(values):
+            sums += values[sample] * self.count(np.array([sample]))
+        return sums
 
     def sizes(self) -> Array:
         return self.count(np.arange(self.samples))

@@ -1,0 +1,1 @@
+"""Ct values to calls: the posterior over which samples are positive, and how strongly."""

@@ -1,0 +1,57 @@
+"""The pools that gave a reading, and how likely each reading is for each load in the pool."""
+
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+
+from ggt_lab.assay.ct_table import FLAT, column_of, ct_table, rows_of
+from ggt_lab.assay.qpcr import LoadGrid, Qpcr, load_grid
+from ggt_lab.base.arrays import NEGATIVE, POSITIVE, Array
+from ggt_lab.decoders.evidence import Evidence
+from ggt_lab.pools.sets import Listed
+
+
+@dataclass(frozen=True, eq=False)
+class CtEvidence:
+    assay: Qpcr
+    read: Evidence
+
+    @property
+    def pools(self) -> Listed:
+        return self.read.pools
+
+    @property
+    def grid(self) -> LoadGrid:
+        return load_grid(self.assay)
+
+    @cached_property
+    def rows(self) -> Array:
+        """[pools]: each reading's row of the assay's table."""
+        return rows_of(self.read.outcomes, self.read.cts)
+
+    @cached_property
+    def amplified(self) -> Array:
+        return np.asarray(self.rows != FLAT)
+
+    @cached_property
+    def dilution(self) -> Array:
+        return np.asarray(1 / np.maximum(self.pools.sizes(), 1))
+
+    def copies_from(self, samples: Array, copies: Array) -> Array:
+        """[pools]: the mean copies in each well, were these samples the positives."""
+        each = np.zeros(self.pools.samples)
+        each[samples] = copies
+        return self.pools.sums(each) * self.dilution
+
+    def likelihoods(self, copies: Array) -> Array:
+        """Of each reading, at these mean copies: [pools], or [pools, several]."""
+        rows = self.rows if copies.ndim == 1 else self.rows[:, None]
+        return np.asarray(ct_table(self.assay).likelihood[rows, column_of(copies)])
+
+    @cached_property
+    def past_cut_off(self) -> Array:
+        """The samples that amplified alone, but only ever past `ct_below`. By the lab's rule they are not positive."""
+        alone, outcomes = self.pools.sizes() == 1, self.read.outcomes
+        late = self.pools.select(alone & self.amplified & (outcomes == NEGATIVE)).members
+        return np.setdiff1d(late, self.pools.select(alone & (outcomes == POSITIVE)).members)

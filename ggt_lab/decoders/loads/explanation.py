@@ -1,0 +1,101 @@
+"""The readings, held against the list at its estimated loads: what it explains, and whom it leaves unseen."""
+
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+
+from ggt_lab.assay.ct_table import FLAT, UNKNOWN, column_of, ct_table
+from ggt_lab.base.arrays import Array
+from ggt_lab.decoders.loads.evidence import CtEvidence
+from ggt_lab.decoders.loads.posterior import LoadPosterior
+
+LONE_SUSPECT = 0.05
+LEAD = 0.25  # an amplification is a *lead* while an unlisted positive lies behind it with this chance
+SUSPECT = 0.005  # a member of a lead is a suspect from this chance
+CLEARING_RATIO = 0.05  # a load is ruled out where the readings are twenty times as likely without it
+ODD_READING = 0.02
+
+
+@dataclass(frozen=True, eq=False)
+class Explanation:
+    evidence: CtEvidence
+    posterior: LoadPosterior
+
+    def ct_quantiles(self, samples: Array, quantiles: tuple[float, ...]) -> Array:
+        """[samples, quantiles]: of each one's Ct when tested alone, given that it is positive."""
+        below = self.posterior.pooled.chances[:, samples].sum(0).cumsum(1)
+        edges = self.evidence.grid.edges
+        found = [np.interp(np.multiply(quantiles, row[-1]), np.append(0, row), edges) for row in below]
+        return np.array(found).reshape(len(samples), len(quantiles))
+
+    @cached_property
+    def _accounted(self) -> Array:
+        """The list, and the samples that hold template but are negative by the lab's cut-off."""
+        late = self.evidence.past_cut_off
+        return np.union1d(self.posterior.best, late[self.posterior.probabilities[late] > 0.5])
+
+    @cached_property
+    def _copies(self) -> Array:
+        """[pools]: the mean copies that those samples put into each well."""
+        cts = self.ct_quantiles(self._accounted, (0.5,))[:, 0]
+        return self.evidence.copies_from(self._accounted, self.evidence.assay.copies(cts))
+
+    @cached_property
+    def unexplained(self) -> Array:
+        """The pools that amplified with none of those samples in them, or far earlier than those can explain."""
+        evidence, table = self.evidence, ct_table(self.evidence.assay).likelihood
+        this_early = table[:FLAT, column_of(self._copies)].cumsum(0)
+        tail = this_early[np.minimum(evidence.rows, FLAT - 1), np.arange(len(evidence.rows))]
+        tail -= np.where(evidence.rows < FLAT, table[:FLAT, 0].cumsum()[np.minimum(evidence.rows, FLAT - 1)], 0)
+        too_early = (evidence.rows < FLAT) & (tail < 0.002 * table[UNKNOWN, column_of(self._copies)])
+        return np.flatnonzero(evidence.amplified & ((self._copies == 0) | too_early))
+
+    @cached_property
+    def dropped_out(self) -> Array:
+        """The pools that stayed flat, though the list gives them ample template."""
+        surprise = max(ODD_READING, 2 * (1 - self.evidence.assay.sensitivity))
+        return np.flatnonzero(~self.evidence.amplified & (self.evidence.likelihoods(self._copies) < min(surprise, 0.5)))
+
+    @cached_property
+    def expected_faults(self) -> float:
+        """How many pools the assay would leave unexplained or flat by chance, with the positives too weak to list."""
+        assay, filled = self.evidence.assay, self._copies > 0
+        outside = self.posterior.probabilities.copy()
+        outside[self._accounted] = 0
+        behind = np.minimum(self.evidence.pools.sums(outside), 1)[self.evidence.amplified & ~filled].sum()
+        by_chance = (~filled).sum() * (1.001 - assay.specificity) + filled.sum() * (1.005 - assay.sensitivity)
+        return float(by_chance + behind)
+
+    @cached_property
+    def suspects(self) -> Array:
+        """The unlisted samples that an amplification points to, however weak they may be."""
+        backed, pools = self.posterior.backed.copy(), self.evidence.pools
+        backed[self.posterior.best] = backed[self.evidence.past_cut_off] = 0
+        members = np.unique(pools.select(self.evidence.amplified & (pools.sums(backed) >= LEAD)).members)
+        return np.union1d(members[backed[members] >= SUSPECT], np.flatnonzero(backed >= LONE_SUSPECT))
+
+    @cached_property
+    def _log_ratios(self) -> Array:
+        """[pools, levels]: the log likelihood ratio of one more positive in the pool, against none."""
+        evidence = self.evidence
+        more = self._copies[:, None] + evidence.dilution[:, None] * evidence.grid.copies
+        return np.asarray(np.log(evidence.likelihoods(more) / evidence.likelihoods(self._copies)[:, None]))
+
+    @cached_property
+    def unseen(self) -> Array:
+        """The unlisted samples whose pools would have read much the same, were they positive at `find_ct`."""
+        against = np.minimum(self._log_ratios[:, self.evidence.grid.in_scope - 1], 0)
+        return np.setdiff1d(np.flatnonzero(self.evidence.pools.by_sample.sums(against) > np.log(0.5)), self._accounted)
+
+    @cached_property
+    def cleared_to(self) -> Array:
+        """[samples]: the Ct down to which its own pools rule every load out; NaN where they rule none out."""
+        by_sample, cts = self.evidence.pools.by_sample, self.evidence.grid.cts
+        excess = np.stack([by_sample.sums(ratios) for ratios in self._log_ratios.T], axis=1) - np.log(CLEARING_RATIO)
+        first = np.argmax(np.c_[excess, np.ones(len(excess))] > 0, axis=1)
+        before, at, each = np.maximum(first - 1, 0), np.minimum(first, len(cts) - 1), np.arange(len(excess))
+        rise = np.maximum(excess[each, at] - excess[each, before], 1e-9)
+        crossing = cts[before] + (cts[at] - cts[before]) * np.clip(-excess[each, before] / rise, 0, 1)
+        crossing[self._accounted] = np.nan
+        return np.where(first > 0, np.floor(crossing * 10) / 10, np.nan)
