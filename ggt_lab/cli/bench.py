@@ -1,15 +1,13 @@
-"""read and calibrate."""
+"""read."""
 
 import sys
 from pathlib import Path
 
 import click
 
-from ggt_lab.base.errors import counted
 from ggt_lab.base.files import csv_text, read_bytes
-from ggt_lab.cli import options
 from ggt_lab.cli.options import PATH
-from ggt_lab.cli.terminal import inert, note, say
+from ggt_lab.cli.terminal import inert, note
 
 
 @click.command()
@@ -53,44 +51,3 @@ def read(file: Path, from_plate: str | None, target: str | None) -> None:
 
 def _plain(value: float | None) -> str:
     return "" if value is None else repr(value).removesuffix(".0")
-
-
-@click.command()
-@click.argument("file", type=PATH)
-@click.option(
-    "--model", type=click.Choice(["table", "dilution"]), help="[default: dilution, where pool sizes differ enough]"
-)
-@click.option(
-    "--sensitivity",
-    type=float,
-    default=0.9,
-    show_default=True,
-    callback=options.chance,
-    help="What a pool with one positive must keep.",
-)
-def calibrate(file: Path, model: str | None, sensitivity: float) -> None:
-    """Fit an assay to control pools of known content.
-
-    FILE has the columns positives, pool_size and result. The output is YAML, for a protocol or for --assay.
-
-    \b
-    Example:
-      ggt-lab calibrate controls.csv --sensitivity 0.9
-    """
-    from ggt_lab.bench.calibrate import fit_dilution, fit_table, read_controls
-
-    controls = read_controls(read_bytes(file), str(file))
-    diluted = len(set(controls.sizes[controls.positives > 0])) >= 3
-    fit = (fit_dilution if model == "dilution" or (model is None and diluted) else fit_table)(controls, sensitivity)
-    failed = f", leaving out {controls.failed:,} that failed" if controls.failed else ""
-    say(f"# Fitted to {counted(int(controls.pools.sum()), 'control pool')}{failed}.\nassay:")
-    for key, value in fit.assay.items():
-        say(f"  {key}: {value}")
-    say("# 95% intervals:")
-    for key, (low, high) in fit.intervals.items():
-        say(f"#   {key}: {low:.4g} to {high:.4g}")
-    say(
-        f"# Largest pool size, within those tested, at which one positive is seen {sensitivity:.4g} of the time: "
-        f"{fit.largest_pool or 'none'}"
-    )
-    say(f"# The same at the low end of the interval: {fit.largest_sure_pool or 'none'}")

@@ -10,7 +10,7 @@ import click
 from ggt_lab.base.errors import GgtLabError
 from ggt_lab.base.files import disk_error
 from ggt_lab.base.version import __version__
-from ggt_lab.cli import analysis, bench, campaigns, protocols, simulations
+from ggt_lab.cli import analysis, bench, calibrate, campaigns, protocols, simulations
 from ggt_lab.cli.terminal import LogToTerminal, note
 
 
@@ -71,7 +71,7 @@ for command in (
     *(campaigns.run, campaigns.submit, campaigns.status, campaigns.report),
     *(
         bench.read,
-        bench.calibrate,
+        calibrate.calibrate,
         analysis.decode,
         analysis.bounds,
         simulations.simulate,

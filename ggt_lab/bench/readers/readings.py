@@ -66,12 +66,17 @@ def holds_readings(cells: list[str]) -> bool:
     return 2 * sum(map(is_reading, cells)) > sum(map(bool, cells))
 
 
+def means_no_amplification(text: str) -> bool:
+    """For a cell of a column that is known to hold Cts."""
+    return key(text) in _NO_AMPLIFICATION or text.casefold().replace("/", "").replace(".", "") in _NO_NUMBER
+
+
 def interpret(well: Well, text: str, numbers: Numbers, where: str, *, is_ct: bool) -> Reading:
     """Whatever is not understood is invalid: never a negative."""
     word = key(text)
     if (value := numbers.read(text, where)) is not None:
         return Reading(well, "none") if is_ct and value <= 0 else Reading(well, "value", value)
-    if word in _NO_AMPLIFICATION or (is_ct and text.casefold().replace("/", "").replace(".", "") in _NO_NUMBER):
+    if word in _NO_AMPLIFICATION or (is_ct and means_no_amplification(text)):
         return Reading(well, "none")
     if text[:1] == ">" and (bound := numbers.read(text[1:].strip(), where)) is not None:
         return Reading(well, "inconclusive", bound) if is_ct else Reading(well, "saturated")

@@ -1,0 +1,129 @@
+"""calibrate."""
+
+import math
+from pathlib import Path
+from typing import TYPE_CHECKING
+
+import click
+
+from ggt_lab.base.errors import GgtLabError, counted, listed
+from ggt_lab.base.files import read_bytes
+from ggt_lab.cli import options
+from ggt_lab.cli.options import PATH
+from ggt_lab.cli.terminal import one_line, say
+
+if TYPE_CHECKING:
+    from ggt_lab.bench.ct_controls import CtControls
+
+POOL_SIZES = (1, 2, 4, 8, 16, 32, 64)
+
+
+@click.command()
+@click.argument("file", type=PATH)
+@click.option(
+    "--model",
+    type=click.Choice(["table", "dilution", "qpcr"]),
+    help="[default: qpcr for Cts; else dilution, where pool sizes differ enough]",
+)
+@click.option(
+    "--sensitivity",
+    type=float,
+    default=0.9,
+    show_default=True,
+    callback=options.chance,
+    help="What a pool with one positive must keep.",
+)
+@click.option("--target", metavar="NAME", help="qpcr: only this target of the file.")
+@click.option("--typical-ct", type=PATH, metavar="FILE", help="qpcr: the Cts of your past positives, under `ct`.")
+def calibrate(file: Path, model: str | None, sensitivity: float, target: str | None, typical_ct: Path | None) -> None:
+    """Fit an assay to controls of known content.
+
+    FILE has the columns positives, pool_size and result. For qpcr it has copies and ct, or individual_ct, pool_size
+    and pool_ct. The output is YAML, for a protocol or for --assay.
+
+    \b
+    Example:
+      ggt-lab calibrate dilutions.csv --model qpcr --typical-ct past.csv
+    """
+    from ggt_lab.bench.ct_controls import read_ct_controls
+
+    data = read_bytes(file)
+    found = read_ct_controls(data, str(file)) if model in (None, "qpcr") else None
+    if found is None:
+        if model == "qpcr" or target or typical_ct:
+            raise GgtLabError(
+                f"{file}: no header `copies,ct` or `individual_ct,pool_size,pool_ct`; add one, with a row for each well"
+            )
+        _from_outcomes(data, file, model, sensitivity)
+        return
+    if not (chosen := [each for each in found if target is None or each.target.casefold() == target.casefold()]):
+        raise GgtLabError(f"{file}: no target is named {target!r}; it holds {listed([repr(c.target) for c in found])}")
+    say("\n---\n".join("\n".join(_from_cts(each, file, sensitivity, typical_ct)) for each in chosen))
+
+
+def _interval_lines(intervals: dict[str, tuple[float, float]]) -> list[str]:
+    def ends(low: float, high: float) -> str:
+        if math.isinf(low):
+            return "unknown" if math.isinf(high) else f"{high:.4g} or less"
+        return f"{low:.4g} or more" if math.isinf(high) else f"{low:.4g} to {high:.4g}"
+
+    return ["# 95% intervals:", *(f"#   {key}: {ends(*interval)}" for key, interval in intervals.items())]
+
+
+def _from_outcomes(data: bytes, file: Path, model: str | None, sensitivity: float) -> None:
+    from ggt_lab.bench.calibrate import fit_dilution, fit_table, read_controls
+
+    controls = read_controls(data, str(file))
+    diluted = len(set(controls.sizes[controls.positives > 0])) >= 3
+    fit = (fit_dilution if model == "dilution" or (model is None and diluted) else fit_table)(controls, sensitivity)
+    failed = f", leaving out {controls.failed:,} that failed" if controls.failed else ""
+    say(f"# Fitted to {counted(int(controls.pools.sum()), 'control pool')}{failed}.\nassay:")
+    for key, value in fit.assay.items():
+        say(f"  {key}: {value}")
+    say("\n".join(_interval_lines(fit.intervals)))
+    say(
+        f"# Largest pool size, within those tested, at which one positive is seen {sensitivity:.4g} of the time: "
+        f"{fit.largest_pool or 'none'}"
+    )
+    say(f"# The same at the low end of the interval: {fit.largest_sure_pool or 'none'}")
+
+
+def _from_cts(controls: "CtControls", file: Path, sensitivity: float, typical_ct: Path | None) -> list[str]:
+    import numpy as np
+
+    from ggt_lab.assay.qpcr import Qpcr, load_grid
+    from ggt_lab.bench.ct_fit import fit_pairs, fit_series, share_detected
+    from ggt_lab.bench.cts import read_positives_cts
+    from ggt_lab.protocol.document import Document
+    from ggt_lab.protocol.validation import validate
+
+    columns, of_target = controls.columns, one_line(f" of {controls.target}" if controls.target else "")
+    try:
+        fit = (fit_series if "copies" in columns else fit_pairs)(*columns.values())
+    except GgtLabError as error:
+        raise GgtLabError(f"{file}: the wells{of_target}: {error}") from None
+    keys = {key: float(value) for key, value in fit.assay.items()}
+    assay: Qpcr = validate(Qpcr, Document(keys, f"{file}: the fit{of_target}"))
+    if typical_ct:
+        cts, whose = np.array(read_positives_cts(read_bytes(typical_ct), str(typical_ct))), f"those in {typical_ct}"
+    elif "individual_ct" in columns:
+        cts, whose = np.unique(columns["individual_ct"]), "this file's samples"
+    else:
+        cts, whose = None, "a broad spread of Cts; give your own with --typical-ct"
+    cts, weights = (load_grid(assay).cts, load_grid(assay).prior) if cts is None else (cts, np.ones(len(cts)))
+    keeping = [
+        size for size in range(1, POOL_SIZES[-1] + 1) if share_detected(assay, cts, weights, size) >= sensitivity
+    ]
+    return [
+        f"# Fitted to {counted(len(next(iter(columns.values()))), 'well')}{of_target}.",
+        "assay:",
+        "  model: qpcr",
+        *(f"  {key}: {value:g}" for key, value in keys.items()),
+        *_interval_lines(fit.intervals),
+        *(f"# {finding}" for finding in fit.findings),
+        "# These data cannot tell:",
+        *(f"#   - {unknown}" for unknown in fit.unknowns),
+        one_line(f"# The share of positives that one pool detects, for {whose}:"),
+        *(f"#   pool of {size}: {share_detected(assay, cts, weights, size):.1%}" for size in POOL_SIZES),
+        f"# Largest pool size, up to {POOL_SIZES[-1]}, that detects {sensitivity:.4g} of them: {max(keeping, default='none')}",
+    ]
