@@ -17,6 +17,7 @@ from ggt_lab.pools.sets import Pools
 from ggt_lab.protocol.stages import AnyStage, Estimate, Refine, Screen
 
 UNLIMITED = 10**12
+ASSUMED_PREVALENCE = 0.02  # where nothing at all says how many positives to expect
 
 
 @dataclass(frozen=True, eq=False)

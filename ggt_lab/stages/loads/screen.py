@@ -1,0 +1,71 @@
+"""The balanced screen under the `qpcr` assay."""
+
+import math
+from functools import lru_cache
+
+import numpy as np
+
+from ggt_lab.assay.ct_table import CTS, FLAT, UNKNOWN, column_of, ct_table
+from ggt_lab.assay.qpcr import Qpcr, load_grid
+from ggt_lab.base.seeds import generator
+from ggt_lab.decoders.evidence import Evidence
+from ggt_lab.decoders.loads.evidence import CtEvidence
+from ggt_lab.decoders.loads.posterior import EFFORTS, infer_loads
+from ggt_lab.decoders.prior import make_prior
+from ggt_lab.pools.designs import balanced
+from ggt_lab.pools.readings import Readings
+from ggt_lab.pools.rounds import Round
+from ggt_lab.protocol.stages import Screen
+from ggt_lab.stages.brief import Turn
+from ggt_lab.stages.loads.sizing import Shape, least_uses, opening_shape, screen_share, shape_at
+
+LONE_USES = (3, 4, 5, 6, 8, 10, 13)
+LONE_TRIALS, LONE_UNSURE = 30, 3
+
+
+def screen_shape(turn: Turn, spec: Screen, assay: Qpcr, count: float, high: int) -> Shape | None:
+    """What the protocol leaves open is chosen here. None where a screen with no stage after it cannot meet `error`."""
+    brief, n = turn.brief, turn.brief.samples
+    room = max(int(np.median(turn.uses_left)), 1)
+    most_uses = room if turn.is_last else max(room // 2, 1)  # the rest is for the doubtful
+    size = spec.pool_size or (spec.q and max(round(spec.q * n), 1))
+    if isinstance(spec.pools, int):
+        uses = min(max(least_uses(assay, count, turn.error), 2 if turn.refined_later else 4), most_uses)
+        size = size or min(max(round(uses * n / spec.pools), 1), brief.largest_pool)
+        return Shape(math.ceil(spec.pools * size / n), int(size))
+    if turn.is_last:
+        shapes = (
+            Shape(uses, int(size or shape_at(uses, brief, assay, high).size)) for uses in LONE_USES if uses <= room
+        )
+        return next((shape for shape in shapes if _settles(assay, n, high, turn.error, shape)), None)
+    if size:
+        uses = max(least_uses(assay, count, turn.error), round(screen_share(assay, count, turn.error) * size))
+        return Shape(min(uses, most_uses), int(size))
+    shape = opening_shape(brief, assay, count, most_uses)
+    # A tight budget keeps a third of itself for `refine`, by larger pools and then by fewer uses.
+    while shape.pools(n) > turn.pools_left * 2 / 3 and shape.size > 1 and shape != (1, brief.largest_pool):
+        shape = (
+            Shape(shape.uses, shape.size + 1)
+            if shape.size < brief.largest_pool
+            else Shape(shape.uses - 1, shape.size // 2 + 1)
+        )
+    return shape
+
+
+@lru_cache(maxsize=256)
+def _settles(assay: Qpcr, n: int, count: int, error: float, shape: Shape) -> bool:
+    """Whether such a round alone mostly reaches the confidence, by simulation. The seeds belong to the problem."""
+    rng, grid, table = generator(0, "sizing", *shape), load_grid(assay), ct_table(assay).likelihood
+    pools = balanced(shape.pools(n), shape.size, np.full(n, shape.uses), rng)
+    prior, unsure = make_prior(n, count / (n + 1)), 0
+    for trial in range(LONE_TRIALS):
+        copies = np.zeros(n)
+        copies[rng.choice(n, count, replace=False)] = rng.choice(grid.copies, count, p=grid.prior)
+        below = table[:UNKNOWN, column_of(pools.sums(copies) / pools.sizes())].cumsum(0)
+        rows = np.minimum((below < rng.random(len(pools))).sum(0), FLAT)
+        readings = Readings.of((rows < FLAT).astype(np.int8), np.append(CTS, np.nan)[rows])
+        evidence = CtEvidence(assay, Evidence.of(assay, n, [Round(1, 0, "screen", pools, readings)]))
+        unsure += infer_loads(evidence, prior, trial, error, efforts=EFFORTS[:2]).confidence < 1 - error
+        if unsure > LONE_UNSURE:
+            return False
+    return True

@@ -1,0 +1,86 @@
+"""How large a screen must be under the `qpcr` assay.
+
+A sample's *share* of a reaction is Σ 1 / size over its pools, and a positive of c copies draws none in any of them
+with chance exp(−c · share). A screen of m pools has m / n of a reaction for each of n samples, whatever the pools'
+size. So `find_ct` sets the number of pools, and each cycle weaker doubles it.
+"""
+
+import math
+from typing import NamedTuple
+
+import numpy as np
+
+from ggt_lab.assay.qpcr import Qpcr, load_grid
+from ggt_lab.stages.brief import ASSUMED_PREVALENCE, Brief
+
+UNDRAWN_ERROR = 0.1  # of `error`: the chance that a positive in scope draws no copy in the screen
+# A margin finds weaker positives too, and bears an assay a cycle worse than stated. It is added only while cheap.
+MARGIN, CHEAP_SHARE = 2.2, 1 / 8
+CROWDING = 0.375  # positives in a pool, on average; past this they mask each other
+MOST_SHARE = 2 / 3  # the most pools for each sample at which a screen, with its follow-up, beats testing alone
+MOST_PREVALENCE = 0.2
+
+
+class Shape(NamedTuple):
+    uses: int
+    size: int
+
+    def pools(self, samples: int) -> int:
+        return math.ceil(self.uses * samples / self.size)
+
+
+def needed_share(assay: Qpcr, count: float, error: float) -> float:
+    """The least share at which `count` typical positives all draw a copy, if in scope, as surely as is needed."""
+    grid = load_grid(assay)
+    shares = np.geomspace(1e-6, 64, 1200)
+    undrawn = max(count, 1) * np.exp(-shares[:, None] * grid.copies[: grid.in_scope]) @ grid.prior[: grid.in_scope]
+    return float(shares[np.argmax(undrawn <= UNDRAWN_ERROR * error)])
+
+
+def screen_share(assay: Qpcr, count: float, error: float) -> float:
+    needed = needed_share(assay, count, error)
+    return max(needed, min(MARGIN * needed, CHEAP_SHARE))
+
+
+def least_uses(assay: Qpcr, count: float, error: float) -> int:
+    """Enough that a failed well rarely hides a positive; `refine` makes up for more than three."""
+    return next((uses for uses in (1, 2) if max(count, 1) * (1 - assay.sensitivity) ** uses <= error / 3), 3)
+
+
+def shape_at(uses: int, brief: Brief, assay: Qpcr, count: float) -> Shape:
+    """The largest pools that give each sample its share with these uses, and are not crowded."""
+    undiluted = uses / screen_share(assay, count, brief.error)
+    uncrowded = max(CROWDING * brief.samples / max(count, 1), 3)
+    # A screen of fewer pools than this could not tell its samples apart.
+    distinct = max(math.sqrt(brief.samples) * (uses - 1), 2) if uses > 1 else brief.samples
+    return Shape(uses, max(int(min(brief.largest_pool, undiluted + 0.3, uncrowded + 0.5, 2 * distinct)), 1))
+
+
+def opening_shape(brief: Brief, assay: Qpcr, count: float, most_uses: int) -> Shape:
+    """The screen that `refine` follows. Too few uses leave it more to do, and one use names no positive."""
+    wanted = max(least := least_uses(assay, count, brief.error), 2)
+    tried = {min(uses, most_uses) for uses in (least, 2)}
+    shapes = [shape_at(uses, brief, assay, count) for uses in sorted(tried)]
+    shape = min(shapes, key=lambda shape: shape.pools(brief.samples) * (1.3 if shape.uses < wanted else 1))
+    pays = shape.uses / shape.size <= MOST_SHARE and count <= MOST_PREVALENCE * brief.samples
+    return shape if pays or 1 < brief.largest_pool == shape.size else Shape(1, 1)
+
+
+def out_of_reach(brief: Brief) -> str | None:
+    """Why pooling cannot find positives as weak as `find_ct`, if it cannot."""
+    assay, count = brief.assay, brief.hinted_count or ASSUMED_PREVALENCE * brief.samples
+    assert isinstance(assay, Qpcr)
+    most = min(MOST_SHARE, brief.max_pools / brief.samples)
+    if (share := needed_share(assay, count, brief.error)) <= most:
+        return None
+    pools, copies = math.ceil(share * brief.samples), assay.copies(assay.covers_ct)
+    reachable = math.floor(2 * (assay.covers_ct - assay.cycles(share / (0.8 * most)))) / 2
+    if share > MOST_SHARE:
+        outcome = "so `auto` tests the samples alone"
+    else:
+        outcome = f"which is past the budget of {brief.max_pools:,}"
+    return (
+        f"Pooling cannot reach find_ct {assay.covers_ct:g}. Such a sample puts only {copies:.2g} copies "
+        f"into a reaction even alone, and drawing them surely takes {pools:,} reactions or more for "
+        f"{brief.samples:,} samples, whatever the pools' size, {outcome}. A find_ct of {reachable:g} is within reach."
+    )
