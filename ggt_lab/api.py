@@ -34,7 +34,7 @@ def run(
     Args:
         protocol: A path, a dict or a `Protocol`.
         lab: Replaces the protocol's lab. It is given a round's pools, as lists of sample ids, and returns
-            True, False or None (a failed well) for each.
+            True, False or None (a failed well) for each or, under the `qpcr` assay, a Ct.
         out: The run folder. With none, nothing is kept on disk.
         in_process: Run without Ray.
         address: Join this Ray cluster, in place of an embedded one.
@@ -86,6 +86,7 @@ def run_setup(
                 show(journal.read())
 
         try:
-            return drive(journal, host, FunctionLab(lab, setup.samples) if lab else None, folder, wait, changed)
+            function = FunctionLab(lab, setup.samples, takes_cts=setup.covers_ct is not None) if lab else None
+            return drive(journal, host, function, folder, wait, changed)
         finally:
             host.rest()

@@ -7,6 +7,7 @@ import numpy as np
 from pydantic import Discriminator, Field, Tag, field_validator, model_validator
 
 from ggt_lab.assay.base import BaseAssay
+from ggt_lab.assay.qpcr import Qpcr
 from ggt_lab.base.arrays import Array
 from ggt_lab.base.model import Count, Fraction, Number, Positive, Whole
 
@@ -96,6 +97,10 @@ class Dilution(BaseAssay):
     """A Hill curve in the share of the pool that is positive."""
 
     depends_on_size: ClassVar[bool] = True
+    caveat: ClassVar[str] = (
+        "The assay depends on pool size. The paper's formulas take it at the mean pool size, "
+        "and its proof does not cover that."
+    )
 
     model: Literal["dilution"] = "dilution"
     half_ratio: Annotated[Positive, Field(le=1)]
@@ -124,6 +129,7 @@ Assay = Annotated[
     | Annotated[Linear, Tag("linear")]
     | Annotated[Sigmoid, Tag("sigmoid")]
     | Annotated[Table, Tag("table")]
-    | Annotated[Dilution, Tag("dilution")],
+    | Annotated[Dilution, Tag("dilution")]
+    | Annotated[Qpcr, Tag("qpcr")],
     Discriminator(_model),
 ]

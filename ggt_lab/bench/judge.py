@@ -6,10 +6,13 @@ from typing import NamedTuple
 
 from ggt_lab.base.arrays import FAILED, NEGATIVE, OUTCOME_NAMES, POSITIVE
 from ggt_lab.base.errors import GgtLabError
+from ggt_lab.bench.cts import is_ct
 from ggt_lab.bench.readers.export import Export, names
 from ggt_lab.bench.readers.readings import Block, Reading
 from ggt_lab.bench.wells import Well
 from ggt_lab.protocol.labs import PositiveIf
+
+NO_AMPLIFICATION = "no amplification"
 
 
 class Verdict(NamedTuple):
@@ -27,7 +30,7 @@ class ControlError(GgtLabError):
 
 def judge(export: Export, rule: PositiveIf, controls: dict[Well, int], target: str | None) -> Verdicts:
     """A verdict for each well that the file has. Wells that it lacks get none."""
-    file, by_ct = export.file, rule.ct_below is not None
+    file, by_ct = export.file, rule.by_ct
     inner = export.reads(rule.internal_control) if rule.internal_control else []
     blocks = [block for block in export.reads(target or rule.target) if all(block is not other for other in inner)]
     # Chosen by its dye, one channel may span several target names.
@@ -40,6 +43,8 @@ def judge(export: Export, rule: PositiveIf, controls: dict[Well, int], target: s
         raise GgtLabError(
             f"{file}: holds {holds}, which positive_if's cut-off does not fit; check the file and the protocol"
         )
+    if not rule.cut_offs and not blocks[0].is_ct:
+        raise GgtLabError(f"{file}: has no column that is known to hold Cts; export the results, with Cq or CT")
     readings, checks = _by_well(blocks, file), _by_well(inner, file)
     cut_off = _cut_off(rule, readings, controls)
     verdicts = {well: _verdict(reading, rule, cut_off) for well, reading in readings.items()}
@@ -53,7 +58,7 @@ def judge(export: Export, rule: PositiveIf, controls: dict[Well, int], target: s
     try:
         check_controls(verdicts, controls, all_needed=True)
     except ControlError as failure:
-        raise ControlError(f"{failure}, at a cut-off of {cut_off:.6g}") from None
+        raise ControlError(f"{failure}, at a cut-off of {cut_off:.6g}" if rule.cut_offs else str(failure)) from None
     return verdicts
 
 
@@ -79,7 +84,9 @@ def _by_well(blocks: list[Block], file: str) -> dict[Well, Reading]:
 
 
 def _cut_off(rule: PositiveIf, readings: dict[Well, Reading], controls: dict[Well, int]) -> float:
-    for fixed in (rule.ct_below, rule.signal_above, rule.signal_below):
+    if rule.by_ct:
+        return rule.ct_below or math.inf
+    for fixed in (rule.signal_above, rule.signal_below):
         if fixed is not None:
             return fixed
     values = []
@@ -100,15 +107,26 @@ def _cut_off(rule: PositiveIf, readings: dict[Well, Reading], controls: dict[Wel
 
 
 def _verdict(reading: Reading, rule: PositiveIf, cut_off: float) -> Verdict:
-    low_is_positive = rule.ct_below is not None or rule.signal_below is not None
-    if reading.state == "none" and rule.ct_below is not None:
-        return Verdict(NEGATIVE, "no amplification")
-    if reading.state == "saturated" and not low_is_positive:
+    if reading.state == "none" and rule.by_ct:
+        return Verdict(NEGATIVE, NO_AMPLIFICATION)
+    if reading.state == "saturated" and not rule.by_ct and rule.signal_below is None:
         return Verdict(POSITIVE, "saturated")
     if reading.state != "value" or reading.value is None:
         return Verdict(FAILED, "no value" if reading.state == "none" else reading.state)
-    detail = f"{'Ct ' if rule.ct_below else ''}{reading.value:.6g}"
+    if rule.by_ct:
+        return verdict_of_ct(reading.value, rule)
     if abs(reading.value - cut_off) < rule.grey_zone:
-        return Verdict(FAILED, f"{detail}, in the grey zone")
-    positive = reading.value < cut_off if low_is_positive else reading.value > cut_off
-    return Verdict(POSITIVE if positive else NEGATIVE, detail, reading.value if rule.ct_below else math.nan)
+        return Verdict(FAILED, f"{reading.value:.6g}, in the grey zone")
+    positive = reading.value > cut_off if rule.signal_below is None else reading.value < cut_off
+    return Verdict(POSITIVE if positive else NEGATIVE, f"{reading.value:.6g}")
+
+
+def verdict_of_ct(ct: float, rule: PositiveIf | None) -> Verdict:
+    """With no cut-off, any amplification is positive."""
+    if not is_ct(ct):
+        return Verdict(FAILED, f"{ct:.6g} is no Ct")
+    if rule is None or rule.ct_below is None:
+        return Verdict(POSITIVE, f"Ct {ct:.6g}", ct)
+    if abs(ct - rule.ct_below) < rule.grey_zone:
+        return Verdict(FAILED, f"Ct {ct:.6g}, in the grey zone", ct)
+    return Verdict(POSITIVE if ct < rule.ct_below else NEGATIVE, f"Ct {ct:.6g}", ct)

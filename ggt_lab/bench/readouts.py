@@ -1,13 +1,18 @@
-"""Plain readouts: `pool,result` or `plate,well,result`."""
+"""Plain readouts: `pool,result`, `plate,well,result` or `pool,ct`."""
 
 import math
 import re
 from typing import NamedTuple
 
 from ggt_lab.base.arrays import FAILED, NEGATIVE, POSITIVE
-from ggt_lab.base.errors import refuse
+from ggt_lab.base.errors import GgtLabError, refuse
+from ggt_lab.bench.cts import CT_HEADERS, is_ct, read_ct
+from ggt_lab.bench.judge import NO_AMPLIFICATION, Verdict, verdict_of_ct
+from ggt_lab.bench.numbers import Numbers
+from ggt_lab.bench.readers.readings import means_no_amplification
 from ggt_lab.bench.tables import Table, find_table
 from ggt_lab.bench.wells import Well, parse_well
+from ggt_lab.protocol.labs import PositiveIf
 
 POOL_HEADERS = ("pool", "poolid", "poolname", "poolnumber", "poolno", "pools")
 COLUMNS = {
@@ -15,6 +20,7 @@ COLUMNS = {
     "plate": ("plate", "plateid", "platename", "destinationplate", "destinationplatename"),
     "well": ("well", "wellposition", "destinationwell", "position"),
     "result": ("result", "results", "outcome", "testresult", "call", "readout", "status", "positive"),
+    "ct": CT_HEADERS,
 }
 _SPELLINGS = {
     POSITIVE: "positive|pos|+|1|1.0|1,0|1.00|true|yes|y|detected|present|presence|reactive",
@@ -48,24 +54,62 @@ def outcome_of(text: str) -> int | None:
 
 
 def find_readout(data: bytes, file: str) -> Table | None:
-    return find_table(data, file, COLUMNS, lambda found: "result" in found and bool(found & {"pool", "well"}))
+    def enough(found: set[str]) -> bool:
+        return ("result" in found and bool(found & {"pool", "well"})) or {"pool", "ct"} <= found
+
+    return find_table(data, file, COLUMNS, enough)
 
 
-def read_entries(table: Table) -> list[Entry]:
-    """A row with an empty result is not read yet, and gives no entry."""
+def read_entries(table: Table, rule: PositiveIf | None = None, *, wants_cts: bool = False) -> list[Entry]:
+    """A row with an empty result is not read yet, and gives no entry. With no result column, an empty Ct is flat.
+
+    With `wants_cts`, a Ct may stand in place of a result.
+    """
     entries, problems = [], []
+    numbers = {name: table.numbers(name, small=True) for name in ("result", "ct")}
     for row in table.rows:
         where = table.sheet.where(row)
-        pool, plate, well, result = (table.text(row, name) for name in COLUMNS)
-        if not result:
+        pool, plate, well = (table.text(row, name) for name in ("pool", "plate", "well"))
+        try:
+            verdict = _verdict(table, row, numbers, rule, wants_cts)
+        except GgtLabError as error:
+            problems.append(str(error))
             continue
-        if (outcome := outcome_of(result)) is None:
-            problems.append(f"{where}: the result is {result!r:.60}; write positive, negative or failed")
-        elif not pool and not parse_well(well):
+        if verdict and not pool and not parse_well(well):
             problems.append(f"{where}: no pool, and the well is {well!r:.60}; give the pool's id or a well like A1")
-        else:
-            entries.append(Entry(where, outcome, pool, plate, parse_well(well)))
+        elif verdict:
+            entries.append(Entry(where, verdict.outcome, pool, plate, parse_well(well), verdict.detail, verdict.ct))
     if not entries and not problems:
         problems.append(f"{table.sheet.where(table.header)}: no results below this header; fill them in")
     refuse(problems)
     return entries
+
+
+def _verdict(
+    table: Table, row: int, numbers: dict[str, Numbers], rule: PositiveIf | None, wants_cts: bool
+) -> Verdict | None:
+    result, text, where = table.text(row, "result"), table.text(row, "ct"), table.sheet.where(row)
+    if (outcome := outcome_of(result)) is not None:
+        ct = numbers["ct"].read(text, where) if outcome != FAILED else None
+        return Verdict(outcome, f"Ct {ct:.6g}", ct) if ct and is_ct(ct) else Verdict(outcome)
+    column = "result" if result else "ct"
+    if result and not (wants_cts and (means_no_amplification(result) or numbers[column].read(result, where))):
+        raise GgtLabError(
+            f"{where}: the result is {result!r:.60}; write {'its Ct, ' * wants_cts}positive, negative or failed"
+        )
+    if not result and "result" in table.columns and not (wants_cts and text):
+        return None
+    # In a column of Cts a number is a Ct, and `N/A` or a dash is the usual word for none.
+    is_word = not result and not text[:1].isdigit() and not means_no_amplification(text)
+    if is_word and (outcome := outcome_of(text)) is not None:
+        return Verdict(outcome)
+    ct = read_ct(table, row, column, numbers[column])
+    return Verdict(NEGATIVE, NO_AMPLIFICATION) if ct is None else verdict_of_ct(ct, rule)
+
+
+def as_evidence(entry: Entry, pool_size: int) -> Entry:
+    """Under the `qpcr` assay no cut-off applies to a pool of several: whatever amplified is positive, at its Ct."""
+    if pool_size == 1 or math.isnan(entry.ct):
+        return entry
+    verdict = verdict_of_ct(entry.ct, None)
+    return entry._replace(outcome=verdict.outcome, detail=verdict.detail)

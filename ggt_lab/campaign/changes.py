@@ -137,7 +137,7 @@ def edited_cut_off(record: Record, folder: Path, *, correcting: bool) -> events.
 
 
 def _has_judged(record: Record) -> bool:
-    return any(body.get("judged") for body in record.bodies("readout"))
+    return any(body.get("judged") or body.get("by_cut_off") for body in record.bodies("readout"))
 
 
 def _change(key: str, before: Any, after: Any) -> str:

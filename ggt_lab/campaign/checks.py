@@ -3,6 +3,7 @@
 from collections.abc import Iterator
 from typing import Any
 
+from ggt_lab.assay.qpcr import Qpcr
 from ggt_lab.base.arrays import NEGATIVE
 from ggt_lab.base.errors import counted, listed, nearest
 from ggt_lab.bench.plates import control_wells, source_format
@@ -10,7 +11,7 @@ from ggt_lab.bench.wells import parse_well
 from ggt_lab.bench.worklists import table as worklists
 from ggt_lab.campaign.setup import Setup, read_setup
 from ggt_lab.protocol.document import Document, Place
-from ggt_lab.protocol.labs import FilesLab, SimulatedLab
+from ggt_lab.protocol.labs import ONE_CUT_OFF, FilesLab, SimulatedLab
 from ggt_lab.protocol.models import Protocol
 from ggt_lab.protocol.stages import DESIGNS, Estimate, Retest, Screen
 from ggt_lab.protocol.validation import Problem, report, validate
@@ -64,6 +65,7 @@ def problems(setup: Setup) -> Iterator[Problem]:
         )
         return
     yield from _order(brief)
+    yield from _assay_and_lab(setup)
     for at, spec in enumerate(brief.stages):
         if isinstance(spec, Screen):
             yield from _screen(brief, spec, ("stages", at, "screen"))
@@ -72,6 +74,28 @@ def problems(setup: Setup) -> Iterator[Problem]:
     if isinstance(lab, FilesLab):
         yield from _controls(lab)
         yield from _liquid(setup, lab)
+
+
+def _assay_and_lab(setup: Setup) -> Iterator[Problem]:
+    lab, covers_ct, place = setup.protocol.lab, setup.covers_ct, ("lab", "positive_if")
+    if isinstance(lab, SimulatedLab) and lab.cts and not isinstance(lab.assay or setup.protocol.assay, Qpcr):
+        yield ("lab", "cts"), "cts needs a lab whose assay is qpcr; add `assay: {model: qpcr}` to the lab, or remove it"
+    rule = lab.positive_if if isinstance(lab, FilesLab) else None
+    if rule is None:
+        return
+    if covers_ct is None:
+        if not rule.cut_offs:
+            yield place, f"positive_if {ONE_CUT_OFF}"
+    elif not rule.by_ct:
+        yield place, f"the qpcr assay reads Cts, so {rule.cut_offs[0]} does not fit; remove it, or use ct_below"
+    elif rule.ct_below is None and rule.grey_zone:
+        yield place, "grey_zone lies around a cut-off; add ct_below, or remove it"
+    elif rule.ct_below is not None and rule.ct_below < covers_ct:
+        yield (
+            (*place, "ct_below"),
+            f"ct_below is {rule.ct_below:g}, so a positive at the assay's find_ct of {covers_ct:g} would count as "
+            "negative; lower find_ct, or raise ct_below",
+        )
 
 
 def _capped(brief: Brief) -> bool:
@@ -93,6 +117,12 @@ def _order(brief: Brief) -> Iterator[Problem]:
                 ("stages", at),
                 "lom uses Bernoulli pools, which cannot obey a cap on pool size, uses or volume; "
                 "remove the caps, or use `method: sequential`",
+            )
+        if isinstance(spec, Estimate) and spec.method == "sequential" and isinstance(brief.assay, Qpcr):
+            yield (
+                ("stages", at),
+                "sequential goes on until the count is certain, which under the qpcr assay it never is, since the "
+                "weakest positives cannot be seen; use `method: rough`",
             )
         if isinstance(spec, Retest) and brief.assay.first_visible(1) is None:
             yield (("stages", at), "retest tests samples alone, and this assay cannot see one positive; use refine")

@@ -17,7 +17,7 @@ from ggt_lab.bench.plates import Layout
 from ggt_lab.bench.samples import Samples
 from ggt_lab.bench.wells import Well
 from ggt_lab.campaign.setup import Setup
-from ggt_lab.decoders.calls import Calls
+from ggt_lab.decoders.calls import Calls, Scope
 from ggt_lab.pools.readings import Readings
 from ggt_lab.pools.rounds import Design, Round
 from ggt_lab.pools.sets import Bernoulli, Listed
@@ -143,7 +143,7 @@ def _readings_of_format_1(event: Event, round_: Round) -> Readings:
 
 
 def stage_event(stage: int, finding: Finding, simulation: dict[str, list[int]] | None) -> Event:
-    body = {"stage": stage, "warnings": finding.warnings, "calls": None, "simulation": simulation}
+    body: Body = {"stage": stage, "warnings": finding.warnings, "calls": None, "simulation": simulation}
     body |= {key: getattr(finding, key) for key in _COUNT_KEYS}
     if (calls := finding.calls) is None:
         return Event("stage", body)
@@ -155,13 +155,29 @@ def stage_event(stage: int, finding: Finding, simulation: dict[str, list[int]] |
         "counts": None if calls.counts is None else calls.counts.tolist(),
         "scores": scores,
     } | {key: getattr(calls, key) for key in ("confidence", "basis", "threshold", "suspects", "warnings")}
-    return Event("stage", body, _packed(getattr(calls, scores), "<f8") if scores else b"")
+    arrays = [getattr(calls, scores)] if scores else []
+    if scope := calls.scope:
+        body["calls"]["scope"] = {
+            "covers_ct": scope.covers_ct,
+            "loads": scope.loads.tolist(),
+            "expected_missed": scope.expected_missed,
+            "unexplained": scope.unexplained,
+            "past_cut_off": scope.past_cut_off.tolist(),
+        }
+        arrays.append(scope.cleared_to)
+    return Event("stage", body, _packed(np.concatenate(arrays), "<f8") if arrays else b"")
+
+
+def _scope_of(stored: Body, cleared_to: Array) -> Scope:
+    loads, late = np.array(stored["loads"], float).reshape(-1, 3), np.array(stored["past_cut_off"], np.int64)
+    return Scope(stored["covers_ct"], loads, stored["expected_missed"], cleared_to, tuple(stored["unexplained"]), late)
 
 
 def finding_of(event: Event) -> Finding:
     body, calls = event.body, None
     if stored := body["calls"]:
-        scores = {stored["scores"]: _unpacked(event.data, "<f8")} if stored["scores"] else {}
+        arrays = np.split(_unpacked(event.data, "<f8"), 1 + ("scope" in stored)) if stored["scores"] else []
+        scores = {stored["scores"]: arrays[0]} if arrays else {}
         calls = Calls(
             np.array(stored["positives"], np.int64),
             np.array(stored["undetermined"], np.int64),
@@ -174,5 +190,6 @@ def finding_of(event: Event) -> Finding:
             stored["threshold"],
             tuple(stored["suspects"]),
             tuple(stored["warnings"]),
+            _scope_of(stored["scope"], arrays[1]) if "scope" in stored else None,
         )
     return Finding(calls, **{key: body[key] for key in _COUNT_KEYS}, warnings=tuple(body["warnings"]))

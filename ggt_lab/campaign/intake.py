@@ -1,15 +1,17 @@
 """Readouts handed in as files: matched to pools, and journalled whole or not at all."""
 
+import math
 from collections.abc import Sequence
 from dataclasses import dataclass, field
 from pathlib import Path
 
 import numpy as np
 
-from ggt_lab.base.arrays import AWAITED, FAILED, OUTCOME_NAMES, Array
+from ggt_lab.base.arrays import AWAITED, FAILED, OUTCOME_NAMES
 from ggt_lab.base.errors import GgtLabError, refuse
 from ggt_lab.base.files import read_bytes
-from ggt_lab.bench.readouts import Entry
+from ggt_lab.bench.judge import NO_AMPLIFICATION
+from ggt_lab.bench.readouts import Entry, as_evidence
 from ggt_lab.campaign import events
 from ggt_lab.campaign.changes import edited_cut_off
 from ggt_lab.campaign.journal import Journal
@@ -17,6 +19,9 @@ from ggt_lab.campaign.places import Places
 from ggt_lab.campaign.record import Record, applied
 from ggt_lab.campaign.submission import RejectedError, Request, Submission
 from ggt_lab.pools.readings import Readings
+from ggt_lab.pools.rounds import Round
+
+SAME_CT = 0.051
 
 
 @dataclass
@@ -105,42 +110,61 @@ def _match(
     record: Record, name: str, entries: list[Entry], request: Request, about: events.Body
 ) -> tuple[Receipt, list[events.Event]]:
     places, receipt, problems = Places(record), Receipt(name), []
-    given: dict[int, Array] = {}
-    cts: dict[int, Array] = {}
-    details: dict[int, dict[str, str]] = {}
-    for entry in entries:
+    by_ct = record.setup.covers_ct is not None
+    given: dict[Round, dict[int, Entry]] = {}
+    for written in entries:
         try:
-            round_, pool = places.pool(entry, request.plate)
+            round_, pool = places.pool(written, request.plate)
         except GgtLabError as error:
             problems.append(str(error))
             continue
-        if round_.number not in given:
-            given[round_.number], details[round_.number] = np.full(len(round_.pools), AWAITED, np.int8), {}
-            cts[round_.number] = np.full(len(round_.pools), np.nan)
-        pool_id, now = round_.pool_id(pool), OUTCOME_NAMES[entry.outcome]
-        twice, before = int(given[round_.number][pool]), int(round_.outcomes[pool])
-        if twice not in (AWAITED, entry.outcome):
-            problems.append(f"{entry.where}: pool {pool_id} is {now} here and {OUTCOME_NAMES[twice]} above; keep one")
-        elif before not in (AWAITED, entry.outcome) and not request.replace:
+        entry = as_evidence(written, len(round_.pools.listed()[pool])) if by_ct else written
+        pool_id, before = round_.pool_id(pool), _recorded(round_, pool)
+        twice = given.setdefault(round_, {}).setdefault(pool, entry)
+        if _differ(twice, entry, by_ct):
+            problems.append(f"{entry.where}: pool {pool_id} is {_said(entry)} here and {_said(twice)} above; keep one")
+        elif before.outcome != AWAITED and _differ(before, entry, by_ct) and not request.replace:
             problems.append(
-                f"{entry.where}: pool {pool_id} is {now}, at odds with the earlier {OUTCOME_NAMES[before]}; "
+                f"{entry.where}: pool {pool_id} is {_said(entry)}, at odds with the earlier {_said(before)}; "
                 "to correct the record, submit with --replace and --reason"
             )
-        given[round_.number][pool], cts[round_.number][pool] = entry.outcome, entry.ct
-        details[round_.number] |= {pool_id: entry.detail} if entry.detail else {}
         plate, well = record.layouts[round_.number].place(pool)
         receipt.rows.append(entry._replace(pool=pool_id, plate=plate, well=well))
     refuse(problems and [*problems[:19], f"{name} was refused whole; nothing was recorded."])
 
     readouts, receipt.warnings = [], _warnings(record, receipt, about)
-    for number, outcomes in sorted(given.items()):
-        round_ = record.rounds[number - 1]
-        differs = (outcomes != AWAITED) & (outcomes != round_.outcomes)
-        replaced = [round_.pool_id(int(pool)) for pool in np.flatnonzero(differs & (round_.outcomes != AWAITED))]
-        receipt.new += int(differs.sum()) - len(replaced)
+    for round_, own in sorted(given.items(), key=lambda pair: pair[0].number):
+        changed = [pool for pool in sorted(own) if _differ(_recorded(round_, pool), own[pool], by_ct)]
+        replaced = [round_.pool_id(pool) for pool in changed if round_.outcomes[pool] != AWAITED]
+        receipt.new += len(changed) - len(replaced)
         receipt.replaced += len(replaced)
-        if differs.any():
-            extra = {"replaced": replaced, "reason": request.reason, "details": details[number]}
-            readings = Readings.of(outcomes, cts[number])
-            readouts.append(events.readout_event(number, readings, **about | extra | {"warnings": receipt.warnings}))
+        if changed:
+            details = {round_.pool_id(pool): entry.detail for pool, entry in own.items() if entry.detail}
+            extra = {"replaced": replaced, "reason": request.reason, "details": details, "warnings": receipt.warnings}
+            readouts.append(events.readout_event(round_.number, _readings(round_, own), **about | extra))
     return receipt, readouts
+
+
+def _recorded(round_: Round, pool: int) -> Entry:
+    return Entry("", int(round_.outcomes[pool]), ct=float(round_.readings.all_cts[0, pool]))
+
+
+def _differ(before: Entry, now: Entry, by_ct: bool) -> bool:
+    """Where Cts are the evidence, another Ct is another reading, though not one that was only rounded."""
+    other_ct = not math.isnan(now.ct) and not abs(now.ct - before.ct) < SAME_CT
+    now_flat = now.detail == NO_AMPLIFICATION and not math.isnan(before.ct)
+    return before.outcome != now.outcome or (by_ct and (other_ct or now_flat))
+
+
+def _said(entry: Entry) -> str:
+    return OUTCOME_NAMES[entry.outcome] + ("" if math.isnan(entry.ct) else f" (Ct {entry.ct:.6g})")
+
+
+def _readings(round_: Round, entries: dict[int, Entry]) -> Readings:
+    """A bare outcome that agrees with the record leaves its Ct there."""
+    states, cts = np.full(len(round_.pools), AWAITED, np.int8), np.full(len(round_.pools), np.nan)
+    for pool, entry in entries.items():
+        before = _recorded(round_, pool)
+        keeps_ct = before.outcome == entry.outcome and not entry.detail
+        states[pool], cts[pool] = entry.outcome, before.ct if keeps_ct else entry.ct
+    return Readings.of(states, cts)

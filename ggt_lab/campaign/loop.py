@@ -69,7 +69,8 @@ def advance(
 def _event(record: Record, answer: Plan | Finding, simulated: Simulated | None) -> events.Event:
     stage = len(record.findings)
     if isinstance(answer, Finding):
-        marks = simulated.compare(answer.calls.positives) if simulated and answer.calls else None
+        calls, covers_ct = answer.calls, record.setup.covers_ct
+        marks = simulated.compare(calls.positives, covers_ct) if simulated and calls else None
         return events.stage_event(stage, answer, marks)
     lab, number = record.setup.files_lab, len(record.rounds) + 1
     pools = answer.pools.listed() if lab else answer.pools

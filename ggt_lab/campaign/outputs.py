@@ -81,6 +81,15 @@ def volumes_left(record: Record) -> Array | None:
     return np.asarray(record.setup.volumes() - uses * lab.volumes.transfer)
 
 
+def sample_cts(record: Record) -> dict[str, Array]:
+    """[samples] each: a positive's estimated Ct and its interval, and the Ct down to which a negative is cleared."""
+    calls, cts = record.calls, np.full((4, record.setup.samples.count), np.nan)
+    if calls and calls.scope:
+        cts[:3, calls.positives] = calls.scope.loads.T
+        cts[3] = np.where(call_names(record) == "negative", calls.scope.cleared_to, np.nan)
+    return dict(zip(("ct", "ct_low", "ct_high", "cleared_to_ct"), cts, strict=True))
+
+
 def _calls(record: Record) -> str:
     samples, calls = record.setup.samples, record.calls
     columns = {"sample": samples.ids(range(samples.count)), "call": call_names(record).tolist()}
@@ -89,4 +98,8 @@ def _calls(record: Record) -> str:
     )
     if (left := volumes_left(record)) is not None:
         columns["volume_left"] = [f"{volume:.6g}" if np.isfinite(volume) else "" for volume in left]
+    if record.setup.covers_ct is not None:
+        columns |= {
+            name: ["" if np.isnan(ct) else f"{ct:.1f}" for ct in cts] for name, cts in sample_cts(record).items()
+        }
     return csv_text([list(columns), *zip(*columns.values(), strict=True)])

@@ -4,7 +4,11 @@ import json
 from dataclasses import asdict, dataclass
 from typing import Any, Literal
 
+from ggt_lab.base.errors import listed
+from ggt_lab.bench.samples import Samples
+from ggt_lab.campaign.cautions import of_late_pools
 from ggt_lab.campaign.record import Record
+from ggt_lab.decoders.calls import Calls
 from ggt_lab.pools.rounds import lom_verdict
 
 
@@ -30,6 +34,14 @@ class Result:
     lom: list[dict[str, Any]]
     simulation: dict[str, list[str]] | None
     """From a simulated lab: the samples `planted`, those `missed`, and the `false` calls."""
+    covers_ct: float | None = None
+    """Under the `qpcr` assay, `confidence` is that `positives` holds no negative, and all at this Ct or stronger."""
+    loads: dict[str, dict[str, float]] | None = None
+    """Each positive's `ct` when tested alone, with the `low` and `high` ends of its 95% interval."""
+    expected_missed: float | None = None
+    """The number of positives weaker than `covers_ct` that are expected to be missing from `positives`."""
+    unexplained_pools: list[str] | None = None
+    """Pools that amplified, though no listed positive explains it."""
 
     def to_json(self) -> str:
         return json.dumps(asdict(self), indent=2) + "\n"
@@ -42,6 +54,7 @@ def result_of(record: Record) -> Result:
     standing = [body for _, body in record.standing_readouts()]
     for body in record.bodies("readout"):
         warnings += body.get("warnings", []) if body in standing or not body.get("sources") else []
+    warnings += [*of_late_pools(record), *_of_late_samples(calls, samples)]
     marks = record.latest("stage").get("simulation") if calls else None
     return Result(
         status="waiting" if calls is None else "done" if calls.settled else "inconclusive",
@@ -58,4 +71,25 @@ def result_of(record: Record) -> Result:
         warnings=list(dict.fromkeys([*warnings, *(calls.warnings if calls else ())])),
         lom=[lom_verdict(round_) for round_ in record.rounds if "zeta" in round_.notes and not round_.awaited],
         simulation={key: samples.ids(found) for key, found in marks.items()} if marks else None,
+        **scope_keys(calls, samples, record.setup.covers_ct if calls is None else None),
     )
+
+
+def scope_keys(calls: Calls | None, samples: Samples, intended_ct: float | None = None) -> dict[str, Any]:
+    """The keys of the `qpcr` assay. `intended_ct` is the scope of calls that are still to come."""
+    if calls is None or (scope := calls.scope) is None:
+        return {"covers_ct": intended_ct, "loads": None, "expected_missed": None, "unexplained_pools": None}
+    loads = (dict(zip(("ct", "low", "high"), load, strict=True)) for load in scope.loads.tolist())
+    return {
+        "covers_ct": scope.covers_ct,
+        "loads": dict(zip(samples.ids(calls.positives.tolist()), loads, strict=True)),
+        "expected_missed": round(scope.expected_missed, 4),
+        "unexplained_pools": list(scope.unexplained),
+    }
+
+
+def _of_late_samples(calls: Calls | None, samples: Samples) -> list[str]:
+    if calls is None or calls.scope is None or not len(calls.scope.past_cut_off):
+        return []
+    named = listed(samples.ids(calls.scope.past_cut_off.tolist()), 20)
+    return [f"Tested alone, these amplified only past `ct_below`, so they do not count as positive: {named}."]

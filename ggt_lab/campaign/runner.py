@@ -12,6 +12,7 @@ from ggt_lab.base.database import sole_use
 from ggt_lab.base.errors import GgtLabError
 from ggt_lab.base.files import remove_drafts
 from ggt_lab.campaign import events
+from ggt_lab.campaign.cautions import before_the_first_round
 from ggt_lab.campaign.changes import accepted_changes
 from ggt_lab.campaign.inbox import SETTLE_SECONDS, Inbox
 from ggt_lab.campaign.journal import FILE_NAME, Journal
@@ -30,6 +31,7 @@ def opened(setup: Setup, folder: Path | None, source: Path | None) -> Iterator[J
     """The campaign's journal, new or resumed, for this process alone. `source` is the protocol's file."""
     fresh = setup.with_default_seed(secrets.randbits(32))
     if folder is None:
+        _caution(fresh)
         with closing(Journal.in_memory(fresh)) as journal:
             yield journal
         return
@@ -42,6 +44,7 @@ def opened(setup: Setup, folder: Path | None, source: Path | None) -> Iterator[J
                 )
             Journal.create(folder, events.protocol_event(fresh, path))
             log.info("A new campaign, in %s", folder)
+            _caution(fresh)
         with closing(Journal.open(folder)) as journal:
             with journal.writing() as record:
                 remove_drafts(folder)
@@ -49,6 +52,11 @@ def opened(setup: Setup, folder: Path | None, source: Path | None) -> Iterator[J
                 if changes := accepted_changes(record, setup, str(source or "protocol")):
                     journal.append(events.protocol_event(setup, path, changes))
             yield journal
+
+
+def _caution(setup: Setup) -> None:
+    for caution in before_the_first_round(setup):
+        log.warning("Warning: %s", caution)
 
 
 def _path_from(folder: Path, source: Path | None) -> str | None:

@@ -1,20 +1,23 @@
 """A protocol with its files read in: everything that a campaign starts from."""
 
 import hashlib
+from collections.abc import Callable
 from dataclasses import dataclass, field, replace
 from functools import cached_property
 from pathlib import Path
 
 import numpy as np
 
+from ggt_lab.assay.qpcr import Qpcr
 from ggt_lab.base.arrays import Array
 from ggt_lab.base.files import read_bytes
 from ggt_lab.base.seeds import derive
+from ggt_lab.bench.cts import read_positives_cts, with_cts_read
 from ggt_lab.bench.designs import read_design
 from ggt_lab.bench.samples import Samples, read_samples
 from ggt_lab.labs.simulated import Simulated
 from ggt_lab.pools.rounds import Design
-from ggt_lab.protocol.labs import FilesLab, SimulatedLab
+from ggt_lab.protocol.labs import FilesLab, PositiveIf, SimulatedLab
 from ggt_lab.protocol.models import Protocol
 from ggt_lab.protocol.stages import Screen
 from ggt_lab.stages.brief import UNLIMITED, Brief
@@ -36,6 +39,16 @@ class Setup:
     @property
     def lab_kind(self) -> str:
         return "callable" if self.by_function or self.protocol.lab is None else self.protocol.lab.kind
+
+    @property
+    def covers_ct(self) -> float | None:
+        return self.protocol.assay.covers_ct if isinstance(self.protocol.assay, Qpcr) else None
+
+    @property
+    def export_rule(self) -> PositiveIf | None:
+        """How an export is judged, if one can be. The `qpcr` assay needs no cut-off."""
+        stated = self.files_lab and self.files_lab.positive_if
+        return stated or (None if self.covers_ct is None else PositiveIf())
 
     def seeded(self, seed: int) -> "Setup":
         return replace(self, protocol=self.protocol.model_copy(update={"seed": seed}))
@@ -71,7 +84,8 @@ class Setup:
         else:
             planted = float(lab.prevalence or 0) if lab.positives is None else lab.positives
         seed = derive(self.protocol.seed or 0, "lab")
-        return Simulated(self.samples.count, lab.assay or self.protocol.assay, seed, planted)
+        assert not isinstance(lab.cts, str), "the file is read with the protocol"
+        return Simulated(self.samples.count, lab.assay or self.protocol.assay, seed, planted, lab.cts)
 
     def _priors(self) -> Array | None:
         if self.samples.priors is None:
@@ -112,4 +126,12 @@ def read_setup(protocol: Protocol, folder: Path, *, by_function: bool = False) -
     samples = Samples(protocol.samples) if isinstance(protocol.samples, int) else read_samples(*read(protocol.samples))
     files = [spec.design for spec in protocol.specs if isinstance(spec, Screen) and spec.from_file]
     design = read_design(*read(files[0]), samples)[0] if files else None
-    return Setup(protocol, samples, design, by_function, hashes)
+    return Setup(_with_cts(protocol, read), samples, design, by_function, hashes)
+
+
+def _with_cts(protocol: Protocol, read: Callable[[str], tuple[bytes, str]]) -> Protocol:
+    lab = protocol.lab
+    if isinstance(lab, SimulatedLab):
+        cts = read_positives_cts(*read(lab.cts)) if isinstance(lab.cts, str) else lab.cts
+        lab = lab.model_copy(update={"cts": cts, "assay": lab.assay and with_cts_read(lab.assay, read)})
+    return protocol.model_copy(update={"assay": with_cts_read(protocol.assay, read), "lab": lab})

@@ -1,6 +1,7 @@
 """One file that was handed in: which plate it is of, and what it says of each pool."""
 
 import hashlib
+import math
 from dataclasses import dataclass, field
 from functools import cached_property
 from pathlib import Path
@@ -50,23 +51,28 @@ class Submission:
         return hashlib.sha256(self.content).hexdigest()
 
     def read(self, lab: FilesLab) -> list[Entry]:
+        setup = self.places.record.setup
+        rule = setup.export_rule
         self.about = {"file": Path(self.name).name, "sha256": self.sha256, "sources": {}, "warnings": []}
         try:
             table = find_readout(self.content, self.name)
         except GgtLabError:
-            if lab.positive_if is None:
+            if rule is None:
                 raise
             table = None
-        if table and (lab.positive_if is None or _is_plain(table)):
-            return self._plain(read_entries(table))
-        if lab.positive_if is None:
+        if table and (rule is None or _is_plain(table)):
+            entries = read_entries(table, rule, wants_cts=setup.covers_ct is not None)
+            if rule and rule.ct_below and not all(math.isnan(entry.ct) for entry in entries):
+                self.about["by_cut_off"] = True
+            return self._plain(entries)
+        if rule is None:
             raise GgtLabError(
-                f"{self.name}: no `pool,result` or `plate,well,result` header. For an instrument's export, add "
-                "`positive_if` to the protocol's lab, such as `positive_if: {ct_below: 38}`"
+                f"{self.name}: no `pool,result`, `pool,ct` or `plate,well,result` header. For an instrument's "
+                "export, add `positive_if` to the protocol's lab, such as `positive_if: {ct_below: 38}`"
             )
         self.about |= {"judged": True, "readings": {}}
         parts = self._plates_of(read_export(self.content, self.name, lab.plate))
-        return [entry for part, plate in parts for entry in self._judged(part, plate, lab.positive_if)]
+        return [entry for part, plate in parts for entry in self._judged(part, plate, rule)]
 
     def _plain(self, entries: list[Entry]) -> list[Entry]:
         if any(not entry.pool and not entry.plate for entry in entries):

@@ -46,10 +46,11 @@ def decode(
       ggt-lab decode design.csv results.csv --assay '{sensitivity: 0.95, specificity: 0.98}'
     """
     from ggt_lab.campaign import decode as decoding
+    from ggt_lab.campaign.result import scope_keys
     from ggt_lab.cli.summary import answer_lines
 
     assay = options.load_assay(spec)
-    round_, samples = decoding.read_experiment(design, results)
+    round_, samples = decoding.read_experiment(design, results, assay)
     calls = decoding.decode(round_, assay, decoder, positives, prevalence, error)
     chances = (
         None
@@ -67,6 +68,7 @@ def decode(
         "count_probabilities": None if calls.counts is None else calls.counts.tolist(),
         "suspect_pools": list(calls.suspects),
         "warnings": list(calls.warnings),
+        **scope_keys(calls, samples),
     }
     if as_json:
         click.echo(json.dumps(found, indent=2))
@@ -100,8 +102,8 @@ def bounds(samples: int, positives: int, spec: str, error: float, as_json: bool)
 
     assay = options.load_assay(spec)
     found = theory.bounds(assay, samples, positives, error)
-    if assay.depends_on_size:
-        note(f"Warning: {theory.SIZE_CAVEAT}", "yellow")
+    if assay.caveat:
+        note(f"Warning: {assay.caveat}", "yellow")
     if as_json:
         given = {"assay": assay.model_dump(mode="json"), "samples": samples, "positives": positives, "error": error}
         click.echo(json.dumps(given | asdict(found), indent=2))

@@ -101,6 +101,7 @@ def submit(folder: Path, files: tuple[Path, ...], **choices: Any) -> None:
       ggt-lab submit runs/monday export.xlsx --dry-run
     """
     from ggt_lab.campaign import intake
+    from ggt_lab.campaign.cautions import of_late_pools
     from ggt_lab.campaign.journal import Journal
     from ggt_lab.campaign.submission import Request
     from ggt_lab.cli.summary import next_steps
@@ -118,6 +119,8 @@ def submit(folder: Path, files: tuple[Path, ...], **choices: Any) -> None:
             say("Nothing was recorded. Next: the same command without --dry-run")
             return
         publish(journal, folder)
+        for caution in of_late_pools(journal.read()):
+            note(f"Warning: {caution}", "yellow")
         for line in next_steps(journal.read(), folder):
             say(line)
 

@@ -54,6 +54,8 @@ def folder_for(parent: str, name: str) -> Path:
 def load_assay(spec: str) -> "BaseAssay":
     """Inline YAML, a model's name, or a file that holds the mapping alone or under `assay`."""
     from ggt_lab.assay.models import Assay
+    from ggt_lab.base.files import read_bytes
+    from ggt_lab.bench.cts import with_cts_read
     from ggt_lab.protocol.document import parse_document, read_document
     from ggt_lab.protocol.validation import validate
 
@@ -65,5 +67,5 @@ def load_assay(spec: str) -> "BaseAssay":
         document = read_document(Path(spec))
     if isinstance(document.data, dict) and "assay" in document.data:
         document = document.within("assay")
-    found: BaseAssay = validate(Assay, document)
-    return found
+    folder = document.folder
+    return with_cts_read(validate(Assay, document), lambda name: (read_bytes(folder / name), str(folder / name)))

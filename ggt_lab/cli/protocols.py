@@ -9,7 +9,7 @@ import click
 from ggt_lab.base.errors import GgtLabError, counted, listed
 from ggt_lab.base.files import csv_text, write_whole
 from ggt_lab.cli.options import PATH
-from ggt_lab.cli.terminal import command, say
+from ggt_lab.cli.terminal import command, note, say
 
 # Each template, with the number of samples on its sheet.
 TEMPLATES = {"simulated": 384, "qpcr": 384, "plate-reader": 192, "threshold": 192, "paper": 384, "study": 384}
@@ -54,6 +54,7 @@ def validate(protocol: Path) -> None:
     Example:
       ggt-lab validate protocol.yaml
     """
+    from ggt_lab.campaign.cautions import before_the_first_round
     from ggt_lab.campaign.checks import load_setup
     from ggt_lab.protocol.document import read_document
 
@@ -73,6 +74,8 @@ def validate(protocol: Path) -> None:
         f"{protocol} is valid: {counted(brief.samples, 'sample')}; "
         f"{', '.join(spec.name for spec in brief.stages)}; {'; '.join(caps)}."
     )
+    for caution in before_the_first_round(setup):
+        note(f"Warning: {caution}", "yellow")
     say(f"Next: {command('plan', protocol)}")
 
 

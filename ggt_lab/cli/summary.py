@@ -85,7 +85,18 @@ def answer_lines(found: Mapping[str, Any]) -> Iterator[str]:
     if confidence is not None:
         proved = found["confidence_basis"] == "proof"
         how = "at least {}, by the paper's proof" if proved else "{}, by the assay's model"
-        yield f"Confidence that this list is exactly right: {how.format(percent(confidence))}"
+        claim = "is exactly right"
+        if found["covers_ct"] is not None:
+            claim = f"holds no negative, and every positive of Ct {found['covers_ct']:g} or stronger"
+        yield f"Confidence that this list {claim}: {how.format(percent(confidence))}"
+    if found["expected_missed"] is not None:
+        yield f"Weaker positives expected to be missing from it: {found['expected_missed']:.2f}"
+    if found["loads"]:
+        cts = [
+            f"{name} {load['ct']:.1f} ({load['low']:.1f} to {load['high']:.1f})"
+            for name, load in found["loads"].items()
+        ]
+        yield one_line(f"Estimated Ct alone (95% interval): {listed(cts, 20)}")
     if found["suspect_pools"]:
         yield one_line(f"Suspect pools, which disagree with the list: {listed(found['suspect_pools'])}")
 
@@ -101,6 +112,8 @@ def _closing(result: Result, samples: int) -> Iterator[str]:
         )
     if marks := result.simulation:
         wrong = [f"{kind} {listed(marks[kind])}" for kind in ("missed", "false") if marks[kind]]
+        only_weak = marks["missed"] and marks.get("missed_in_scope") == []
+        wrong += [f"none missed is of Ct {result.covers_ct:g} or stronger"] if only_weak and result.covers_ct else []
         yield one_line(f"Against the simulated truth: {'; '.join(wrong) or 'exactly right'}")
 
 

@@ -6,8 +6,10 @@ from functools import cached_property
 import numpy as np
 
 from ggt_lab.assay.base import BaseAssay
+from ggt_lab.assay.qpcr import Qpcr
 from ggt_lab.base.arrays import Array
 from ggt_lab.base.seeds import derive, uniforms
+from ggt_lab.labs.qpcr import amplify, drawn_cts
 from ggt_lab.pools.readings import Readings
 from ggt_lab.pools.rounds import Round
 
@@ -20,6 +22,7 @@ class Simulated:
     assay: BaseAssay
     seed: int
     planted: int | float | tuple[int, ...]  # a count, a prevalence, or the samples
+    cts: tuple[float, ...] | None = None  # to draw each positive's own from, under the `qpcr` assay
 
     @cached_property
     def _truth(self) -> Array:
@@ -30,20 +33,37 @@ class Simulated:
             return np.flatnonzero(lots < self.planted)
         return np.sort(np.argpartition(lots, self.planted - 1)[: self.planted])
 
+    @cached_property
+    def _cts(self) -> Array:
+        """Each positive's Ct when tested alone."""
+        assert isinstance(self.assay, Qpcr)
+        return drawn_cts(self.assay, self.cts, uniforms(derive(self.seed, "loads"), self.samples)[self._truth])
+
     def read(self, round_: Round) -> Readings:
-        pools = round_.pools
+        pools, seed = round_.pools, derive(self.seed, "noise", round_.number)
+        if isinstance(self.assay, Qpcr):
+            copies = np.zeros(self.samples)
+            copies[self._truth] = self.assay.copies(self._cts)
+            return amplify(self.assay, pools.sums(copies) / pools.sizes().clip(1), seed)
         counts = pools.count(self._truth)
         if self.assay.depends_on_size:
             chances = self.assay.chance(counts, pools.sizes())
         else:
             chances = self.assay.curve(len(self._truth), 1)[counts]
-        lots = uniforms(derive(self.seed, "noise", round_.number), len(pools))
-        return Readings.of((lots < chances).astype(np.int8))
+        return Readings.of((uniforms(seed, len(pools)) < chances).astype(np.int8))
 
-    def compare(self, positives: Array) -> dict[str, list[int]]:
-        """Mark the final calls."""
-        return {
+    def compare(self, positives: Array, covers_ct: float | None = None) -> dict[str, list[int]]:
+        """Mark the final calls. With `covers_ct`, also name the missed positives of that Ct or stronger."""
+        marks = {
             "planted": self._truth.tolist(),
             "missed": np.setdiff1d(self._truth, positives).tolist(),
             "false": np.setdiff1d(positives, self._truth).tolist(),
         }
+        if covers_ct is not None:
+            in_scope = self._truth[self._cts <= covers_ct] if isinstance(self.assay, Qpcr) else self._truth
+            marks["missed_in_scope"] = np.setdiff1d(in_scope, positives).tolist()
+        return marks
+
+    def true_cts(self) -> dict[int, float]:
+        """For scoring the estimated loads."""
+        return dict(zip(self._truth.tolist(), self._cts.tolist(), strict=True))

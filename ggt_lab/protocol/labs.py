@@ -6,12 +6,16 @@ from typing import Annotated, Any, Literal, Self
 from pydantic import Discriminator, Field, Tag, model_validator
 
 from ggt_lab.assay.models import Assay
+from ggt_lab.assay.qpcr import CtFile, Cts
 from ggt_lab.base.model import Fraction, Model, Number, Positive, Whole, either
 
 PlateFormat = Literal[96, 384, 1536]
 Wells = Annotated[Whole | tuple[str, ...], either("write a count, or a list of wells such as [H12]")]
 Column = Literal["source_plate", "source_well", "destination_plate", "destination_well", "volume"]
 Label = Annotated[str, Field(pattern=r"^[^\x00-\x1f\x7f-\x9f;]{0,32}$")]
+
+CUT_OFFS = ("ct_below", "signal_above", "signal_below", "sd_above_negatives", "times_negatives")
+ONE_CUT_OFF = f"needs exactly one cut-off; give one of {', '.join(CUT_OFFS)}"
 
 
 class SimulatedLab(Model):
@@ -24,6 +28,8 @@ class SimulatedLab(Model):
     """Or: the chance that each sample is positive."""
     assay: Assay | None = None
     """The true assay, where it differs from the assumed one."""
+    cts: Annotated[CtFile | Cts, either("write the path of a file with a `ct` column, or a list of Cts")] | None = None
+    """qpcr: what each positive's own Ct is drawn from. Default: the assay's `typical_ct`."""
 
     @model_validator(mode="after")
     def _one_truth(self) -> Self:
@@ -36,7 +42,7 @@ class PositiveIf(Model):
     """From an instrument's reading to an outcome."""
 
     ct_below: Positive | None = None
-    """Positive where the Ct is below this."""
+    """Positive where the Ct is below this. Under the `qpcr` assay, only for a control or a sample alone."""
     signal_above: Number | None = None
     """Positive where the signal is above this."""
     signal_below: Number | None = None
@@ -54,11 +60,18 @@ class PositiveIf(Model):
     internal_control_ct_below: Positive | None = None
     """The internal control also fails at this Ct or later."""
 
+    @property
+    def cut_offs(self) -> list[str]:
+        return [key for key in CUT_OFFS if getattr(self, key) is not None]
+
+    @property
+    def by_ct(self) -> bool:
+        return self.cut_offs in ([], ["ct_below"])
+
     @model_validator(mode="after")
     def _one_cut_off(self) -> Self:
-        keys = ("ct_below", "signal_above", "signal_below", "sd_above_negatives", "times_negatives")
-        if sum(getattr(self, key) is not None for key in keys) != 1:
-            raise ValueError(f"needs exactly one cut-off; give one of {', '.join(keys)}")
+        if len(self.cut_offs) > 1:
+            raise ValueError(ONE_CUT_OFF)
         if self.internal_control_ct_below and not self.internal_control:
             raise ValueError("has internal_control_ct_below alone; name the internal_control target too")
         return self
@@ -137,7 +150,7 @@ class FilesLab(Model):
     source_plate: PlateFormat | None = None
     """Wells on a plate of samples. Default: the smallest format that holds the sheet's wells."""
     positive_if: PositiveIf | None = None
-    """Needed for instrument exports; plain readouts need none."""
+    """Needed for instrument exports, unless the assay is `qpcr`. Plain readouts need none."""
     controls: Controls = Controls()
     volumes: Volumes | None = None
     worklists: tuple[Worklist, ...] = ()

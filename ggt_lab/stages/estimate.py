@@ -5,7 +5,7 @@ from dataclasses import replace
 import numpy as np
 
 from ggt_lab.pools.sets import Listed
-from ggt_lab.stages.belief import Belief
+from ggt_lab.stages.belief import CountBelief, belief_of
 from ggt_lab.stages.brief import Finding, Plan, Turn
 from ggt_lab.stages.refine import next_pools
 from ggt_lab.theory.information import most_informative
@@ -21,7 +21,7 @@ def rough(turn: Turn) -> Plan | Finding:
         tiny = turn.brief.samples <= ROUGH_POOLS and not turn.is_last
         pools = _ladder(turn)
         return Finding() if needless or tiny or not len(pools) else Plan(pools)
-    belief = Belief(replace(turn, history=turn.own_rounds))
+    belief = belief_of(replace(turn, history=turn.own_rounds))
     if not len(belief.evidence.pools):
         return Finding(warnings=("Every pool of the estimate failed, so it gives no count.",))
     return Finding(count=belief.count_at(0.5), count_high=belief.count_at(0.95))
@@ -31,7 +31,7 @@ def sequential(turn: Turn) -> Plan | Finding:
     """Answer every less-or-more question at once, from who was in each pool as well as how it read."""
     if not turn.own_rounds and len(pools := _ladder(turn)):
         return Plan(pools)
-    belief = Belief(replace(turn, brief=replace(turn.brief, known=None)))  # a stated count is what this checks
+    belief = CountBelief(replace(turn, brief=replace(turn.brief, known=None)))  # a stated count is what this checks
     if belief.is_impossible:
         return Finding(belief.calls)
     posterior = belief.posterior

@@ -7,7 +7,6 @@ from ggt_lab.decoders.calls import Calls
 from ggt_lab.pools.rounds import lom_verdict
 from ggt_lab.pools.sets import Bernoulli
 from ggt_lab.stages.brief import Finding, Plan, Turn
-from ggt_lab.theory.bounds import SIZE_CAVEAT
 from ggt_lab.theory.design import best_rates, lom_error, lom_question
 
 
@@ -36,8 +35,8 @@ def lom(turn: Turn) -> Plan | Finding:
                 "tell which they are, or whether there are any. Use a more sensitive assay."
             )
             return Finding(Calls.nothing(n, why))
-    if assay.depends_on_size:
-        return Finding(count=low, count_error=turn.error, warnings=(SIZE_CAVEAT,))
+    if assay.caveat:
+        return Finding(count=low, count_error=turn.error, warnings=(assay.caveat,))
     return Finding(count=low, count_error=turn.error, count_basis="proof")
 
 

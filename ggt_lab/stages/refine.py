@@ -7,10 +7,11 @@ from ggt_lab.base.errors import counted
 from ggt_lab.pools.designs import alone
 from ggt_lab.pools.sets import Listed
 from ggt_lab.protocol.stages import Refine, Retest
-from ggt_lab.stages.belief import Belief
+from ggt_lab.stages.belief import Belief, CountBelief, LoadBelief, belief_of
 from ggt_lab.stages.brief import Finding, Plan, Turn
 from ggt_lab.stages.chooser import choose_pools
 from ggt_lab.stages.doubts import find_doubts
+from ggt_lab.stages.loads import refine as by_loads
 
 # A round ends when it is expected to leave this share of the doubt, or this share of the allowed error.
 # Larger shares would save a few pools and cost more rounds, and a round takes a lab hours.
@@ -22,30 +23,49 @@ ALONE_NOTE = "With this many positives, or so few samples, pooling cannot pay, s
 
 
 def refine(turn: Turn, spec: Refine) -> Plan | Finding:
-    belief = Belief(turn)
+    belief = belief_of(turn)
     calls = belief.calls
-    if (belief.posterior.confidence >= 1 - turn.error and not len(belief.unseen)) or belief.is_impossible:
+    if not _has_work_left(belief):
         return Finding(calls if turn.is_last else None)
     most = min(turn.pools_left, spec.max_pools_per_round or turn.pools_left)
     answer = next_pools(belief, spec.max_rounds - len(turn.own_rounds), most, turn.error * LEFT_OF_ERROR)
     if isinstance(answer, str):
-        return Finding(calls.warned(answer) if turn.is_last else None)
+        why = f"The follow-up of late amplifications is not finished. {answer}" if calls.settled else answer
+        return Finding(calls.warned(why) if turn.is_last else None)
     notes = belief.notes()
     if (answer.sizes() == 1).sum() > max(turn.brief.samples / 2, 8):
         notes["warning"] = ALONE_NOTE
     return Plan(answer, notes)
 
 
-def next_pools(belief: Belief, rounds_left: int, most: int, goal: float, haste: float = 1.0) -> Listed | str:
+def _has_work_left(belief: CountBelief | LoadBelief) -> bool:
+    if isinstance(belief, LoadBelief):
+        return by_loads.has_work_left(belief.turn, belief.explanation)
+    unsure = belief.posterior.confidence < 1 - belief.turn.error or len(belief.unseen) > 0
+    return unsure and not belief.is_impossible
+
+
+def next_pools(
+    belief: CountBelief | LoadBelief, rounds_left: int, most: int, goal: float, haste: float = 1.0
+) -> Listed | str:
     """The next round, or why there can be none. `haste` above 1 spends pools to save rounds."""
-    turn, posterior = belief.turn, belief.posterior
-    brief, rng = turn.brief, np.random.default_rng(turn.seed("design"))
+    turn = belief.turn
     if rounds_left <= 0:
         return "Out of rounds. Raise `max_rounds` and run the same command again to go on."
     if most <= 0:
         return "Out of pools. Raise `pooling.max_pools` and run the same command again to go on."
     if len(turn.history) >= DEAD_ROUNDS and all((r.outcomes == FAILED).all() for r in turn.history[-DEAD_ROUNDS:]):
         return f"Every pool of the last {DEAD_ROUNDS} rounds failed, so no more liquid is spent. Mend the assay first."
+    if isinstance(belief, LoadBelief):
+        pools = by_loads.next_pools(turn, belief.explanation, rounds_left, most)
+    else:
+        pools = _by_counts(belief, rounds_left, most, goal, haste)
+    return Listed.of(turn.brief.samples, pools[:most]) if pools else _why_none(belief)
+
+
+def _by_counts(belief: CountBelief, rounds_left: int, most: int, goal: float, haste: float) -> list[Array]:
+    turn, posterior = belief.turn, belief.posterior
+    brief, rng = turn.brief, np.random.default_rng(turn.seed("design"))
     doubts = find_doubts(posterior, rng)
     pools: list[Array] = []
     target = best_rate = 0.0
@@ -60,8 +80,7 @@ def next_pools(belief: Belief, rounds_left: int, most: int, goal: float, haste: 
         pools.append(members)
         if after <= target or len(pools) >= min(most, max(2 * brief.samples, 400)):
             break
-    pools += _for_unseen(belief, pools)
-    return Listed.of(brief.samples, pools[:most]) if pools else _why_none(belief)
+    return pools + _for_unseen(belief, pools)
 
 
 def _share_to_leave(doubt: float, enough: float, rounds_left: int, haste: float) -> float:
@@ -108,7 +127,7 @@ def _why_none(belief: Belief) -> str:
 
 
 def retest(turn: Turn, spec: Retest) -> Plan | Finding:
-    belief = Belief(turn)
+    belief = belief_of(turn)
     if not turn.own_rounds:
         p, n = belief.posterior.probabilities, turn.brief.samples
         # Where positives are rarer than `error`, a sample is in doubt until its chance has at least halved.

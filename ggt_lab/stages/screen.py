@@ -6,8 +6,9 @@ from dataclasses import replace
 import numpy as np
 from scipy.special import pdtrik
 
+from ggt_lab.assay.qpcr import Qpcr
 from ggt_lab.base import limits
-from ggt_lab.base.arrays import NEGATIVE
+from ggt_lab.base.arrays import NEGATIVE, Array
 from ggt_lab.decoders.bp import decode_by_bp
 from ggt_lab.decoders.calls import Calls
 from ggt_lab.decoders.prior import make_prior
@@ -17,13 +18,13 @@ from ggt_lab.pools.rounds import GENERATED_ID
 from ggt_lab.pools.sets import Bernoulli, Listed
 from ggt_lab.protocol.stages import Screen
 from ggt_lab.stages import sizing
-from ggt_lab.stages.belief import Belief
-from ggt_lab.stages.brief import Brief, Finding, Plan, Turn
+from ggt_lab.stages.belief import belief_of
+from ggt_lab.stages.brief import ASSUMED_PREVALENCE, Brief, Finding, Plan, Turn
+from ggt_lab.stages.loads.screen import screen_shape
+from ggt_lab.stages.loads.sizing import out_of_reach
 from ggt_lab.stages.refine import ALONE_NOTE
-from ggt_lab.theory.bounds import SIZE_CAVEAT
 from ggt_lab.theory.design import Rates, best_rates, rates_at
 
-ASSUMED_PREVALENCE = 0.02  # where nothing at all says how many positives to expect
 TOP_UPS = 3
 
 
@@ -40,11 +41,19 @@ def screen(turn: Turn, spec: Screen) -> Plan | Finding:
     if not turn.is_last:
         return Finding()
     if spec.decoder == "posterior":
-        return Finding(Belief(turn).calls)
+        return Finding(belief_of(turn).calls)
+    answer = _without_posterior(turn, spec, count)
+    if isinstance(answer, Finding) and isinstance(brief.assay, Qpcr):
+        return replace(answer, warnings=(brief.assay.caveat,))
+    return answer
+
+
+def _without_posterior(turn: Turn, spec: Screen, count: int | None) -> Plan | Finding:
+    brief, estimate, n = turn.brief, turn.estimate, turn.brief.samples
     if spec.decoder == "bp":
         trusted = count if brief.known or estimate.count_basis else None
         prior = make_prior(n, brief.prevalence, brief.priors, trusted)
-        return Finding(decode_by_bp(Belief(turn).evidence, prior, turn.error))
+        return Finding(decode_by_bp(belief_of(turn).evidence, prior, turn.error))
     return _by_rule(turn, spec, count or 1)
 
 
@@ -60,7 +69,7 @@ def _from_count_alone(turn: Turn, spec: Screen, count: int) -> Calls | None:
     if estimate.count_basis == "proof":
         return Calls(np.arange(count), np.arange(0), True, 1 - (estimate.count_error or 0), "proof")
     if estimate.count_basis == "model":
-        return Belief(turn).calls
+        return belief_of(turn).calls
     why = f"LoM counted {count:,}, which no proof backs under this assay. Use `method: sequential`."
     return Calls.nothing(turn.brief.samples, why) if spec.decoder == "rule" else None
 
@@ -91,6 +100,8 @@ def _plan(turn: Turn, spec: Screen) -> Plan | Finding:
         ways, build = (1, designs.dorfman) if spec.design == "dorfman" else (2, designs.array)
         size = spec.pool_size or sizing.classic_size(brief.assay, n, count, brief.largest_pool, ways)
         return Plan(build(n, np.arange(n), size))
+    if spec.design == "balanced" and spec.decoder == "posterior" and isinstance(brief.assay, Qpcr):
+        return _balanced_for_loads(turn, spec, brief.assay)
     if spec.design == "balanced":
         return _balanced(turn, spec)
     q = paper_rates(turn.brief, spec, count).q if spec.decoder == "rule" or spec.pools == "guaranteed" else None
@@ -156,7 +167,23 @@ def _balanced(turn: Turn, spec: Screen) -> Plan | Finding:
             room = np.minimum(room, uses)
     if not (spec.pool_size or spec.q):
         size = min(max(size, math.ceil(n / pools)), brief.largest_pool)  # every sample at least once
-    earlier = Listed.joined(n, [r.pools for r in turn.history if isinstance(r.pools, Listed)])
+    return _dealt(turn, spec, pools, size, room)
+
+
+def _balanced_for_loads(turn: Turn, spec: Screen, assay: Qpcr) -> Plan | Finding:
+    brief, (count, high) = turn.brief, _counts(turn)
+    if (shape := screen_shape(turn, spec, assay, count, high)) is None:
+        return _no_design(turn, None)
+    pools = spec.pools if isinstance(spec.pools, int) else shape.pools(brief.samples)
+    plan = _dealt(turn, spec, pools, shape.size, np.minimum(turn.uses_left, shape.uses))
+    chose_alone = shape.size == 1 and not spec.pool_size and brief.largest_pool > 1
+    warning = out_of_reach(brief) or (chose_alone and ALONE_NOTE)
+    return replace(plan, notes={"warning": warning}) if warning else plan
+
+
+def _dealt(turn: Turn, spec: Screen, pools: int, size: int, room: Array) -> Plan:
+    brief, high = turn.brief, _counts(turn)[1]
+    earlier = Listed.joined(brief.samples, [r.pools for r in turn.history if isinstance(r.pools, Listed)])
     plan = Plan(designs.balanced(pools, size, room, np.random.default_rng(turn.seed("design")), earlier))
     if spec.pools == "auto" and brief.hinted_count is None and turn.estimate.count is None and turn.is_last:
         note = f"Nothing says how many positives to expect, so the round is sized for {high:,}. Set `prevalence`."
@@ -187,8 +214,8 @@ def _by_rule(turn: Turn, spec: Screen, count: int) -> Plan | Finding:
     calls = decode_by_rule(brief.assay, rounds, count, turn.workers)
     if short > 0:
         return Finding(calls.unsound(brief.samples, "Too few pools were read for the guarantee to hold."))
-    if brief.assay.depends_on_size:
-        return Finding(calls.warned(SIZE_CAVEAT))
+    if brief.assay.caveat:
+        return Finding(calls, warnings=(brief.assay.caveat,))
     if not calls.settled:
         return Finding(calls)
     stated = brief.known is not None

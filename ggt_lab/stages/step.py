@@ -8,7 +8,7 @@ from ggt_lab.base.errors import counted
 from ggt_lab.decoders.calls import Calls
 from ggt_lab.pools.sets import Listed
 from ggt_lab.protocol.stages import Estimate, Refine, Screen
-from ggt_lab.stages.belief import Belief
+from ggt_lab.stages.belief import belief_of
 from ggt_lab.stages.brief import Finding, Plan, Turn
 from ggt_lab.stages.estimate import rough, sequential
 from ggt_lab.stages.lom import lom
@@ -56,7 +56,7 @@ def _over_caps(turn: Turn, plan: Plan, stage: str) -> str | None:
 
 def _cut_short(turn: Turn, why: str) -> Finding:
     if turn.history and all(isinstance(round_.pools, Listed) for round_ in turn.history):
-        return Finding(replace(Belief(turn).calls, settled=False).warned(why))
+        return Finding(replace(belief_of(turn).calls, settled=False).warned(why))
     return Finding(Calls.nothing(turn.brief.samples, why))
 
 

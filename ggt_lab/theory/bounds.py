@@ -11,11 +11,6 @@ from ggt_lab.base.errors import GgtLabError
 from ggt_lab.theory.design import best_rates
 from ggt_lab.theory.information import best_size, hypergeometric, log2_lists, most_informative
 
-SIZE_CAVEAT = (
-    "The assay depends on pool size. The paper's formulas take it at the mean pool size, "
-    "and its proof does not cover that."
-)
-
 
 @dataclass(frozen=True)
 class Bounds:

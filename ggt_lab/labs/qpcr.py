@@ -1,0 +1,47 @@
+"""A simulated qPCR instrument: Poisson sampling of the copies, normal noise, and late strays."""
+
+import numpy as np
+
+from ggt_lab.assay.qpcr import Qpcr, load_grid
+from ggt_lab.base import limits
+from ggt_lab.base.arrays import Array
+from ggt_lab.base.seeds import derive, uniforms
+from ggt_lab.pools.readings import Readings
+
+NORMAL_ABOVE = 200  # mean copies, above which a Poisson draw is as good as normal
+STRAY_CTS = (-5, 1)  # around the Ct of one copy
+
+
+def drawn_cts(assay: Qpcr, choices: tuple[float, ...] | None, lots: Array) -> Array:
+    """A positive's Ct when tested alone, for each uniform lot: from `choices`, or else as the assay expects."""
+    if choices := choices or (assay.typical_ct if isinstance(assay.typical_ct, tuple) else None):
+        return np.take(choices, (lots * len(choices)).astype(int))
+    grid = load_grid(assay)
+    return np.asarray(np.interp(lots, np.append(0, grid.prior.cumsum()), grid.edges))
+
+
+def amplify(assay: Qpcr, mean_copies: Array, seed: int) -> Readings:
+    from scipy.special import ndtri
+
+    sampling, firing, noise = (uniforms(derive(seed, what), len(mean_copies)) for what in ("copies", "fires", "noise"))
+    copies = np.rint(mean_copies + np.sqrt(mean_copies) * ndtri(sampling.clip(1e-12)))
+    few = mean_copies < NORMAL_ABOVE
+    copies[few] = _poisson(mean_copies[few], sampling[few])
+    real = assay.last_ct - np.log(copies.clip(1)) / np.log1p(assay.efficiency) + assay.ct_sd * ndtri(noise.clip(1e-12))
+    stray = assay.last_ct + np.interp(noise, (0, 1), STRAY_CTS)
+    amplified = firing < np.where(copies > 0, assay.sensitivity, 1 - assay.specificity)
+    cts = np.where(copies > 0, real, stray).clip(limits.EARLIEST_CT + 1, limits.LATEST_CT).round(2)
+    return Readings.of(amplified.astype(np.int8), np.where(amplified, cts, np.nan))
+
+
+def _poisson(means: Array, lots: Array) -> Array:
+    """By inverting the distribution, so that a draw depends on nothing but its lot."""
+    counts, terms = np.zeros(len(means)), np.exp(-means)
+    rest = lots - terms
+    going = np.flatnonzero(rest > 0)
+    while len(going):
+        counts[going] += 1
+        terms[going] *= means[going] / counts[going]
+        rest[going] -= terms[going]
+        going = going[(rest[going] > 0) & (terms[going] > 0)]
+    return counts
