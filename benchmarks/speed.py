@@ -80,7 +80,7 @@ def campaigns(folder: Path) -> None:
     record = advance(
         Journal.in_memory(large), InProcess(), large.simulated_lab(), lambda: times.append(time.perf_counter())
     )
-    exact, _, pools, rounds, _ = score(record)
+    exact, _, pools, rounds, *_ = score(record)
     peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 1e3
     line(
         "n 10,000, d 100",

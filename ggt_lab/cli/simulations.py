@@ -39,17 +39,20 @@ def plan(protocol: Path, trials: int | None, positives: int | None, prevalence: 
     Example:
       ggt-lab plan protocol.yaml --positives 12
     """
+    from ggt_lab.campaign.cautions import before_the_first_round
     from ggt_lab.campaign.checks import load_setup
     from ggt_lab.protocol.document import read_document
 
     if positives is not None and prevalence is not None:
         raise click.UsageError("give --positives or --prevalence, not both")
     setup = load_setup(read_document(protocol))
+    for caution in before_the_first_round(setup):
+        note(f"Warning: {caution}", "yellow")
     from ggt_lab.studies import plan as planning
 
     trials = trials or planning.default_trials(setup.samples.count)
     with progress("Simulating") as bar:
-        bar.show(0, trials)
+        bar.show(0, planning.campaigns_in(setup, trials))
         found = planning.plan(setup, trials, prevalence if positives is None else positives, bar.advance)
     if as_json:
         click.echo(json.dumps(found, indent=2))
@@ -59,7 +62,6 @@ def plan(protocol: Path, trials: int | None, positives: int | None, prevalence: 
 
 
 def _show_plan(found: dict[str, Any]) -> None:
-    exact = found["exact"]
     say(
         f"{counted(found['samples'], 'sample')} with {found['positives']:.3g} positives on average; "
         f"{counted(found['trials'], 'simulated campaign')}\n"
@@ -69,9 +71,40 @@ def _show_plan(found: dict[str, Any]) -> None:
         for name in ("pools", "rounds", "plates", "transfers")
     ]
     table([("", "expected", "95th percentile"), *spreads], right=(1, 2))
-    interval = f"{exact['rate']:.1%} (95% interval {exact['ci_low']:.1%} to {exact['ci_high']:.1%})"
+    say()
+    (_show_others if found["covers_ct"] is None else _show_trade)(found)
+    if found["inconclusive"]:
+        say(f"\n{found['inconclusive']:.1%} ended inconclusive. {found['inconclusive_example'] or ''}", "yellow")
+
+
+def _with_interval(share: dict[str, float]) -> str:
+    return f"{share['rate']:.1%} (95% interval {share['ci_low']:.1%} to {share['ci_high']:.1%})"
+
+
+def _show_trade(found: dict[str, Any]) -> None:
+    own = found["covers_ct"]
+    named = [
+        (f"find_ct {row['find_ct']:g}{', this protocol' * (row['find_ct'] == own)}", row) for row in found["trade"]
+    ]
+    named += [(f"Dorfman, pools of {row['pool_size']}", row) for row in found["dorfman_trade"]]
     rows = [
-        ("this protocol", found["pools"]["mean"], interval),
+        (
+            *(name, row["trials"], f"{row['pools']:,.0f}", f"{row['rounds']:.1f}", f"{row['transfers']:,.0f}"),
+            "-" if row["found"] is None else f"{row['found']:.0%}",
+            f"{row['right_in_scope']:.1%} to Ct {row.get('find_ct', own):g}",
+        )
+        for name, row in named
+    ]
+    table([("", "trials", "pools", "rounds", "transfers", "positives found", "list right"), *rows], right=range(1, 6))
+    say(
+        f"\nA list is right to Ct {own:g} if it holds no negative, and every positive of that Ct or stronger. "
+        f"This protocol's is: {_with_interval(found['right_in_scope'])}."
+    )
+
+
+def _show_others(found: dict[str, Any]) -> None:
+    rows = [
+        ("this protocol", found["pools"]["mean"], _with_interval(found["exact"])),
         ("testing alone", found["alone"]["pools"], percent(found["alone"]["exact"])),
     ]
     if dorfman := found["dorfman"]:
@@ -79,13 +112,10 @@ def _show_plan(found: dict[str, Any]) -> None:
     if found["guarantee"]:
         rows.append(("the paper's guarantee", found["guarantee"]["pools"], "as asked, by proof; it obeys no caps"))
         rows.append(("lower bound", found["lower_bound"]["pools"], "no single round can do with fewer"))
-    say()
     table(
         [("", "pools", "chance of the exact list"), *((name, f"{pools:,.0f}", chance) for name, pools, chance in rows)],
         right=(1,),
     )
-    if found["inconclusive"]:
-        say(f"\n{found['inconclusive']:.1%} ended inconclusive. {found['inconclusive_example'] or ''}", "yellow")
 
 
 @click.command()

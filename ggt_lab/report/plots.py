@@ -59,6 +59,11 @@ def _figures(results: Results) -> Iterator[tuple[str, Figure]]:
         yield "heatmap", _heat_map(results, across, others[0], list(groups.values()), by_pools=bool(setters))
 
 
+def _success(results: Results) -> str:
+    scoped = any("covers_ct" in row for row in results.rows)
+    return "share of lists right down to find_ct" if scoped else "share of lists exactly right"
+
+
 def _is_numeric(values: list[Any]) -> bool:
     return all(isinstance(value, int | float) for value in values)
 
@@ -72,7 +77,7 @@ def _axis(results: Results, across: str | None, cells: list[int], by_pools: bool
 
 
 def _lines(results: Results, across: str | None, groups: dict[str, list[int]], by_pools: bool) -> Figure:
-    measures = {"success_rate": "share of lists exactly right"} | ({} if by_pools else {"mean_pools": "mean pools"})
+    measures = {"success_rate": _success(results)} | ({} if by_pools else {"mean_pools": "mean pools"})
     if results.study.measure == "guarantee":
         measures = {"ratio": "Γ(q) / (h(f) d log₂ n)"}
     figure = Figure(figsize=(2.6 + 4 * len(measures), 4), layout="constrained")
@@ -135,5 +140,5 @@ def _heat_map(results: Results, across: str, other: str, columns: list[list[int]
         )
         axes.legend(fontsize="small")
     axes.set(xlabel=other, ylabel=_axis(results, across, [], by_pools and rows_agree)[1])
-    figure.colorbar(mesh, label="share of lists exactly right")
+    figure.colorbar(mesh, label=_success(results))
     return figure

@@ -10,35 +10,88 @@ from typing import Any
 import numpy as np
 
 from ggt_lab.assay.base import BaseAssay
+from ggt_lab.base.arrays import Array
 from ggt_lab.base.errors import GgtLabError
 from ggt_lab.base.seeds import derive, generator
 from ggt_lab.base.stats import wilson
 from ggt_lab.campaign.setup import Setup
 from ggt_lab.labs.simulated import Simulated
 from ggt_lab.stages.sizing import classic_size
-from ggt_lab.studies.trials import DONE, EXACT, POOLS, ROUNDS, play, score
+from ggt_lab.studies import trade
+from ggt_lab.studies.trials import DONE, EXACT, FIELDS, PLANTED, POOLS, RIGHT, ROUNDS, TRANSFERS, play, score
 from ggt_lab.theory.bounds import bounds
 from ggt_lab.theory.design import best_rates, lom_error, lom_question
+
+_PLATES = len(FIELDS)
 
 
 def default_trials(samples: int) -> int:
     return min(max(200_000 // samples, 10), 200)
 
 
+def campaigns_in(setup: Setup, trials: int) -> int:
+    """How many campaigns a plan of so many trials plays."""
+    return trials + len(trade.other_scopes(setup)) * _trade_trials(trials)
+
+
+def _trade_trials(trials: int) -> int:
+    return min(trials, max(trials // 4, 10))
+
+
 def plan(setup: Setup, trials: int, planted: int | float | None, tick: Callable[[], None]) -> dict[str, Any]:
     """`planted` is a count or a prevalence, in place of what the protocol says or expects."""
     seeds = [derive(setup.protocol.seed or 0, "plan", trial) for trial in range(trials)]
     labs = [_lab(setup.seeded(seed), planted, seed) for seed in seeds]
+    scores, why = _played(setup, seeds, labs, tick)
+    spreads = {"pools": POOLS, "rounds": ROUNDS, "plates": _PLATES, "transfers": TRANSFERS}
+    found = {
+        "samples": setup.samples.count,
+        "positives": float(scores[:, PLANTED].mean()),
+        "trials": trials,
+        **{
+            name: {"mean": float(scores[:, at].mean()), "p95": int(np.quantile(scores[:, at], 0.95, method="higher"))}
+            for name, at in spreads.items()
+        },
+        "exact": _share(scores[:, EXACT].sum(), trials),
+        "inconclusive": 1 - float(scores[:, DONE].mean()),
+        "inconclusive_example": why,
+        **_others(setup, labs[0].assay, scores[:, PLANTED].tolist()),
+        "covers_ct": setup.covers_ct,
+    }
+    if setup.covers_ct is None:
+        return found
+    few = slice(_trade_trials(trials))
+    rows = [{"find_ct": setup.covers_ct} | trade.summary(scores)]
+    rows += [
+        {"find_ct": other.covers_ct} | trade.summary(_played(other, seeds[few], labs[few], tick)[0])
+        for other in trade.other_scopes(setup)
+    ]
+    return found | {
+        "right_in_scope": _share(scores[:, RIGHT].sum(), trials),
+        "found": rows[0]["found"],
+        "trade": sorted(rows, key=lambda row: row["find_ct"]),
+        "dorfman_trade": trade.dorfman_rows(labs, setup.brief.largest_pool, setup.covers_ct),
+    }
+
+
+def _share(hits: int, trials: int) -> dict[str, float]:
+    low, high = wilson(hits, trials)
+    return {"rate": float(hits / trials), "ci_low": low, "ci_high": high}
+
+
+def _played(
+    setup: Setup, seeds: list[int], labs: list[Simulated], tick: Callable[[], None]
+) -> tuple[Array, str | None]:
+    """Each campaign's scores and then its plates; and why one of them ended inconclusive, if any did."""
 
     def trial(seed: int, lab: Simulated) -> tuple[list[int], tuple[str, ...]]:
         record = play(setup.seeded(seed), lab)
         plates = sum(
             len(record.layouts[r.number].plates) if record.layouts else -(-len(r.pools) // 96) for r in record.rounds
         )
-        positives = len(record.latest("stage")["simulation"]["planted"])
         tick()
         why = record.calls.warnings[-1:] if record.calls and not record.calls.settled else ()
-        return [*score(record), plates, sum(r.pools.transfers for r in record.rounds), positives], why
+        return [*score(record), plates], why
 
     first = trial(seeds[0], labs[0])  # alone, so that sizing a round is done once
     threads = ThreadPoolExecutor(min(os.cpu_count() or 1, 4))  # the kernels release the GIL
@@ -46,27 +99,7 @@ def plan(setup: Setup, trials: int, planted: int | float | None, tick: Callable[
         results = [first, *threads.map(trial, seeds[1:], labs[1:])]
     finally:
         threads.shutdown(cancel_futures=True)
-    scores = np.array([numbers for numbers, _ in results])
-    spreads = {
-        "pools": scores[:, POOLS],
-        "rounds": scores[:, ROUNDS],
-        "plates": scores[:, -3],
-        "transfers": scores[:, -2],
-    }
-    low, high = wilson(scores[:, EXACT].sum(), trials)
-    return {
-        "samples": setup.samples.count,
-        "positives": float(scores[:, -1].mean()),
-        "trials": trials,
-        **{
-            name: {"mean": float(values.mean()), "p95": int(np.quantile(values, 0.95, method="higher"))}
-            for name, values in spreads.items()
-        },
-        "exact": {"rate": float(scores[:, EXACT].mean()), "ci_low": low, "ci_high": high},
-        "inconclusive": 1 - float(scores[:, DONE].mean()),
-        "inconclusive_example": next((why[0] for _, why in results if why), None),
-        **_others(setup, labs[0].assay, scores[:, -1].tolist()),
-    }
+    return np.array([numbers for numbers, _ in results]), next((why[0] for _, why in results if why), None)
 
 
 def _lab(setup: Setup, planted: int | float | None, seed: int) -> Simulated:
@@ -98,7 +131,7 @@ def _others(setup: Setup, assay: BaseAssay, counts: list[int]) -> dict[str, Any]
         "guarantee": None,
         "lower_bound": None,
     }
-    if d and brief.assay.first_visible(d):
+    if d and brief.assay.first_visible(d) and setup.covers_ct is None:
         error = brief.error if brief.known else brief.error / 2
         counting = 0 if brief.known else _lom_pools(brief.assay, n, d, error)
         others["guarantee"] = {"pools": counting + bounds(brief.assay, n, d, error).tests, "positives": d}

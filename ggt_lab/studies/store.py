@@ -3,7 +3,7 @@
 import json
 import zlib
 from collections.abc import Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, fields
 from pathlib import Path
 from typing import Any
 
@@ -12,13 +12,28 @@ import numpy as np
 from ggt_lab.base.database import Database, Kind
 from ggt_lab.base.stats import wilson
 from ggt_lab.base.version import __version__
-from ggt_lab.studies.trials import CONFIDENCE, DONE, EXACT, FIELDS, MILLION, POOLS, ROUNDS, Batch, Job
+from ggt_lab.studies.trials import (
+    CONFIDENCE,
+    DONE,
+    EXACT,
+    FIELDS,
+    MILLION,
+    MISSED,
+    PLANTED,
+    POOLS,
+    RIGHT,
+    ROUNDS,
+    SHORT_FIELDS,
+    TRANSFERS,
+    Batch,
+    Job,
+)
 
 FILE_NAME = "study.sqlite"
 STUDY = Kind(
     "study",
     application_id=int.from_bytes(b"GGTS"),
-    version=1,
+    version=2,
     schema="""
     CREATE TABLE batches (
         job TEXT NOT NULL, start INTEGER NOT NULL, stop INTEGER NOT NULL, software TEXT NOT NULL,
@@ -39,13 +54,18 @@ class Tally:
     rounds: int
     confident: int  # trials that gave a confidence
     confidence: int
+    right: int  # exact or, under the `qpcr` assay, right in scope
+    detailed: int  # trials that have the figures below
+    transfers: int
+    planted: int
+    missed: int
 
     def columns(self) -> dict[str, float | None]:
-        low, high = wilson(self.exact, self.trials)
+        low, high = wilson(self.right, self.trials)
         return {
             "trials": self.trials,
             "exact": self.exact,
-            "success_rate": self.exact / self.trials,
+            "success_rate": self.right / self.trials,
             "ci_low": low,
             "ci_high": high,
             "mean_pools": self.pools / self.trials,
@@ -53,6 +73,8 @@ class Tally:
             "done": self.done,
             "wrong_when_done": self.wrong_when_done,
             "mean_confidence": self.confidence / self.confident / MILLION if self.confident else None,
+            "found": 1 - self.missed / self.planted if self.planted else None,
+            "mean_transfers": self.transfers / self.detailed if self.detailed else None,
         }
 
 
@@ -76,6 +98,7 @@ class Store:
 
     def add(self, finished: list[tuple[Batch, bytes, float]]) -> None:
         with self._database.writing():
+            self._database.mark_current()
             for batch, scores, seconds in finished:
                 self._database.run(
                     "INSERT INTO batches VALUES (?, ?, ?, ?, ?, ?)",
@@ -89,28 +112,23 @@ class Store:
 
     def tallies(self, job: Job, trials: int) -> Iterator[Tally]:
         """For each of the job's pool counts, over its first `trials`."""
-        sums = np.zeros((8, len(job.pools)), np.int64)
-        for start, packed in self._database.rows(
-            "SELECT start, scores FROM batches WHERE job = ? AND start < ?", job.key, trials
+        sums = np.zeros((len(fields(Tally)), len(job.pools)), np.int64)
+        for start, stop, packed in self._database.rows(
+            "SELECT start, stop, scores FROM batches WHERE job = ? AND start < ?", job.key, trials
         ):
             try:
-                scores = np.frombuffer(zlib.decompress(packed), "<i8").reshape(-1, len(job.pools), len(FIELDS))[
-                    : trials - start
-                ]
+                scores = np.frombuffer(zlib.decompress(packed), "<i8").reshape(stop - start, len(job.pools), -1)
+                if scores.shape[-1] not in (SHORT_FIELDS, len(FIELDS)):
+                    raise ValueError("a batch of the wrong length")
             except (zlib.error, ValueError) as error:
                 raise self._database.damaged(error) from None
-            exact, done, confidence = scores[..., EXACT], scores[..., DONE], scores[..., CONFIDENCE]
-            parts = (
-                exact >= 0,
-                exact,
-                done,
-                done > exact,
-                scores[..., POOLS],
-                scores[..., ROUNDS],
-                confidence >= 0,
-                np.maximum(confidence, 0),
-            )
-            sums += [part.sum(0) for part in parts]
+            by_field, is_short = np.moveaxis(scores[: trials - start], -1, 0), scores.shape[-1] == SHORT_FIELDS
+            exact, done, confidence = by_field[EXACT], by_field[DONE], by_field[CONFIDENCE]
+            right = exact if is_short else by_field[RIGHT]
+            parts = [exact >= 0, exact, done, done > right, by_field[POOLS], by_field[ROUNDS]]
+            parts += [confidence >= 0, np.maximum(confidence, 0), right]
+            parts += [] if is_short else [exact >= 0, *by_field[[TRANSFERS, PLANTED, MISSED]]]
+            sums[: len(parts)] += [part.sum(0) for part in parts]
         return (Tally(*column) for column in sums.T.tolist())
 
     def keep_results(self, body: dict[str, Any]) -> None:

@@ -80,6 +80,8 @@ def run_study(
         rows = _search(cells, study.search, tally)
     else:
         rows = [cell.labels | found.columns() for cell, found in zip(cells, tally(cells), strict=True)]
+    if any(cell.setup.covers_ct for cell in cells):
+        rows = [row | {"covers_ct": cell.setup.covers_ct} for row, cell in zip(rows, cells, strict=True)]
     results = Results(study, axes, rows, [cell.unit for cell in cells])
     store.keep_results(vars(results) | {"study": study.model_dump(mode="json", by_alias=True)})
     return results
@@ -110,7 +112,7 @@ def _search(cells: list[Cell], search: Search, tally: Callable[[list[Cell]], lis
         ):
             if pools >= high.get(cell, math.inf):
                 continue
-            if result.exact >= search.success * result.trials - 1e-9:
+            if result.right >= search.success * result.trials - 1e-9:
                 high[cell], found[cell] = pools, result
             else:
                 low[cell] = pools

@@ -4,6 +4,7 @@ import hashlib
 import json
 import time
 import zlib
+from collections.abc import Sequence
 from contextlib import closing
 from dataclasses import dataclass
 from functools import cached_property
@@ -18,12 +19,14 @@ from ggt_lab.campaign.loop import InProcess, advance
 from ggt_lab.campaign.record import Record
 from ggt_lab.campaign.setup import Setup
 from ggt_lab.labs.simulated import Simulated
+from ggt_lab.pools.sets import Pools
 from ggt_lab.protocol.labs import SimulatedLab
 from ggt_lab.protocol.stages import Screen
 from ggt_lab.studies.grid import with_pools
 
 # What is stored of each trial, as int64. Study folders hold these in this order.
-FIELDS = EXACT, DONE, POOLS, ROUNDS, CONFIDENCE = range(5)
+FIELDS = EXACT, DONE, POOLS, ROUNDS, CONFIDENCE, RIGHT, TRANSFERS, PLANTED, MISSED, FALSE = range(10)
+SHORT_FIELDS = 5  # format 1, and the shortcut, have only the first of them
 MILLION = 1_000_000  # a confidence is stored in millionths, or as -1 where there is none
 
 
@@ -78,27 +81,35 @@ def play(setup: Setup, lab: Simulated | None = None) -> Record:
 
 def score(record: Record) -> list[int]:
     calls, marks = record.calls, record.latest("stage")["simulation"]
-    exact = not marks["missed"] and not marks["false"]
+    assert calls is not None
+    scores = marked(marks, calls.settled, [round_.pools for round_ in record.rounds], calls.confidence)
     if record.setup.brief.stages[-1].name == "estimate":
-        exact = record.estimate.count == len(marks["planted"])
-    confidence = -1 if calls is None or calls.confidence is None else round(calls.confidence * MILLION)
+        scores[EXACT] = scores[RIGHT] = record.estimate.count == len(marks["planted"])
+    return scores
+
+
+def marked(marks: dict[str, list[int]], done: bool, rounds: Sequence[Pools], confidence: float | None) -> list[int]:
+    """The FIELDS. A list is RIGHT if it is what the confidence speaks of: exact or, under `qpcr`, right in scope."""
     return [
-        exact,
-        bool(calls and calls.settled),
-        sum(len(r.pools) for r in record.rounds),
-        len(record.rounds),
-        confidence,
+        not marks["missed"] and not marks["false"],
+        bool(done),
+        sum(map(len, rounds)),
+        len(rounds),
+        -1 if confidence is None else round(confidence * MILLION),
+        not marks.get("missed_in_scope", marks["missed"]) and not marks["false"],
+        sum(pools.transfers for pools in rounds),
+        *(len(marks[kind]) for kind in ("planted", "missed", "false")),
     ]
 
 
 def run_trials(job: Job, trials: range) -> Array:
-    """[trials, pool counts, FIELDS]."""
+    """[trials, pool counts, fields]."""
     seeds = [derive(job.seed, "trial", trial) for trial in trials]
     if job.by_shortcut:
         from ggt_lab.studies.shortcut import rule_trials
 
         pools = np.array(job.pools)
-        scores = np.empty((len(seeds), len(pools), len(FIELDS)), np.int64)
+        scores = np.empty((len(seeds), len(pools), SHORT_FIELDS), np.int64)
         scores[..., EXACT], scores[..., DONE] = rule_trials(job.setup, pools, seeds)
         scores[..., POOLS], scores[..., ROUNDS], scores[..., CONFIDENCE] = pools, pools > 0, -1
         return scores

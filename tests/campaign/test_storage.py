@@ -133,5 +133,5 @@ def test_a_half_finished_study_of_format_1_goes_on():
     shutil.copytree(FIXTURES, "old")
     assert "Ran 40 new campaigns" in cli("simulate", "old/study.yaml", "--out", "old/study", "--in-process").stdout
     assert [row["trials"] for row in rows("old/study/results.csv")] == ["20"] * 4
-    change("old/study/study.sqlite", "PRAGMA user_version = 2")
-    assert "format version 2 is newer" in refusal("simulate", "old/study.yaml", "--out", "old/study")
+    change("old/study/study.sqlite", "PRAGMA user_version = 3")
+    assert "format version 3 is newer" in refusal("simulate", "old/study.yaml", "--out", "old/study")
