@@ -5,11 +5,14 @@ from typing import Any
 
 import numpy as np
 
+from ggt_lab.assay.base import BaseAssay
+from ggt_lab.assay.qpcr import Qpcr
 from ggt_lab.base.arrays import OUTCOME_NAMES, Array
 from ggt_lab.base.errors import counted, listed
 from ggt_lab.bench.plates import Layout, lay_out
 from ggt_lab.bench.wells import ROW_NAMES, SHAPES
-from ggt_lab.campaign.outputs import call_names
+from ggt_lab.campaign.cautions import late_pools
+from ggt_lab.campaign.outputs import call_names, sample_cts
 from ggt_lab.campaign.record import Entry, Record
 from ggt_lab.campaign.result import result_of
 from ggt_lab.pools.rounds import Round
@@ -43,10 +46,12 @@ def campaign_report(record: Record) -> str:
     names = call_names(record)
     scores = None if calls is None else calls.shares if calls.probabilities is None else calls.probabilities
     room, rows = MOST_LINKS, []
+    cts = np.stack(list(sample_cts(record).values()), axis=1).round(1) if calls and calls.scope else None
     for sample, own in zip(shown.tolist(), links, strict=True):
         score = None if scores is None or np.isnan(scores[sample]) else float(f"{scores[sample]:.6g}")
         room -= len(own)
         rows.append([setup.samples.id(sample)[:MOST_TEXT], names[sample], score, own if room >= 0 else None])
+        rows[-1] += [] if cts is None else [None if np.isnan(ct) else ct for ct in cts[sample].tolist()]
     screens = [round_.notes.get("q", round_.pools.q) for round_ in record.rounds if round_.kind == "screen"]
     rule = (
         {"threshold": calls.threshold, "number": 2 if max(screens, default=0) > 0.5 else 1}
@@ -66,10 +71,20 @@ def campaign_report(record: Record) -> str:
             [round_.notes["count_range"][2] for round_ in record.rounds if "count_range" in round_.notes] or [1]
         ),
         curves=_curves(record),
-        protocol=json.dumps(setup.protocol.model_dump(mode="json", exclude_none=True), ensure_ascii=False)[:20_000],
+        late=sum(int(late_pools(r).sum()) for r in record.rounds if r.readings.cts is not None),
+        assay=_stated(setup.protocol.assay),
+        protocol=json.dumps(_shortened(setup.protocol.model_dump(mode="json", exclude_none=True)), ensure_ascii=False)[
+            :20_000
+        ],
         trail=[(entry, _describe(entry)[:600]) for entry in record.trail[-MOST_EVENTS:]],
         hidden_events=max(len(record.trail) - MOST_EVENTS, 0),
-        data={"samples": rows, "pools": pools, "rule": rule, "summarised": sum(not view["plates"] for view in rounds)},
+        data={
+            "samples": rows,
+            "pools": pools,
+            "rule": rule,
+            "covers_ct": calls and calls.scope and calls.scope.covers_ct,
+            "summarised": sum(not view["plates"] for view in rounds),
+        },
     )
 
 
@@ -122,7 +137,7 @@ def _link(round_: Round, shown: Array, links: list[list[int]], first: int) -> No
 
 def _pools(record: Record, round_: Round, layout: Layout, details: dict[str, str]) -> list[list[Any]]:
     """Each pool's id, place, outcome, size, how many of the called positives it holds, and its reading."""
-    pools = round_.pools.listed()
+    pools, cts = round_.pools.listed(), round_.readings.all_cts[0]
     called = pools.count(record.calls.positives if record.calls else np.arange(0))
     return [
         [
@@ -131,23 +146,43 @@ def _pools(record: Record, round_: Round, layout: Layout, details: dict[str, str
             OUTCOME_NAMES[round_.outcomes[at]],
             len(pools[at]),
             int(called[at]),
-            details.get(round_.pool_id(at), ""),
+            details.get(round_.pool_id(at)) or ("" if np.isnan(cts[at]) else f"Ct {cts[at]:g}"),
         ]
         for at in range(len(pools))
     ]
 
 
+def _shortened(value: Any) -> Any:
+    """With a long list of Cts given by its length."""
+    if isinstance(value, dict):
+        return {key: _shortened(item) for key, item in value.items()}
+    is_long = isinstance(value, list) and len(value) > 30 and isinstance(value[0], float)
+    return counted(len(value), "value") if is_long else value
+
+
+def _stated(assay: BaseAssay) -> str:
+    keys = _shortened(assay.model_dump(mode="json", exclude_none=True))
+    return ", ".join([keys.pop("model"), *(f"{key} {value!s:.200}" for key, value in keys.items())])
+
+
 def _curves(record: Record) -> dict[str, Any]:
-    """f(x) up to a little past where it levels off, at the largest pool size."""
+    """Points as (label, place from 0 to 1, chance), for the largest pools.
+
+    They show f(x) up to a little past where it levels off or, under `qpcr`, one positive's chance by its own Ct.
+    """
     brief = record.setup.brief
     size = max([round(r.pools.transfers / len(r.pools)) for r in record.rounds] or [brief.largest_pool])
-    f = brief.assay.curve(min(brief.samples, size if brief.assay.depends_on_size else 2000), size)
+    if isinstance(assay := brief.assay, Qpcr):
+        cts = np.arange(round(assay.last_ct) - 12, round(assay.last_ct) + 1)
+        chances = assay.sensitivity * -np.expm1(-assay.copies(cts) / size)
+        points = zip(cts.tolist(), np.linspace(0, 1, len(cts)).tolist(), chances.tolist(), strict=True)
+        return {"points": list(points), "axis": f"a positive's Ct alone, in a pool of {size}"}
+    f = assay.curve(min(brief.samples, size if assay.depends_on_size else 2000), size)
     most = min(max(int(np.argmax(f >= f[-1] - 0.01)) + 3, 6), len(f) - 1)
     counts = np.unique(np.linspace(0, most, 25).round().astype(int))
     return {
-        "points": [(int(x), float(f[x])) for x in counts],
-        "most": most,
-        "size": size if brief.assay.depends_on_size else None,
+        "points": [(int(x), x / most, float(f[x])) for x in counts],
+        "axis": f"positives in {f'a pool of {size}' if assay.depends_on_size else 'the pool'}",
     }
 
 

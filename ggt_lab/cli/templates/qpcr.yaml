@@ -5,24 +5,26 @@ version: 1
 name: qpcr-screen
 samples: samples.csv     # sample_id, plate, well; optional prior and volume columns
 
-assay:                   # `ggt-lab calibrate` fits this to your control pools
-  model: classical
-  sensitivity: 0.95
-  specificity: 0.98
+assay:                   # `ggt-lab calibrate --model qpcr` fits this to a dilution series
+  model: qpcr            # each pool's Ct is evidence, however late
+  single_copy_ct: 40     # the Ct that one copy in a reaction gives
+  ct_sd: 0.8             # between wells
+  find_ct: 34            # the confidence covers positives of this Ct or stronger; `plan` shows the price
+  # typical_ct: past.csv # the Cts of your past positives, under a `ct` header
 
-error: 0.01              # the allowed chance that the final list is wrong in any way
+error: 0.01              # the allowed chance that the final list holds a negative, or lacks a positive that it covers
 prevalence: 0.01         # what you expect: a hint, never trusted
 pooling:
-  max_pool_size: 32      # the largest pool in which the assay still finds one positive
+  max_pool_size: 32      # the largest that your lab allows; the planner makes pools smaller where it must
 
 lab:
   kind: files
   plate: 96
   controls: {positive: 1, negative: 1}   # the last wells of every plate
   positive_if:
-    ct_below: 38
+    ct_below: 38                # only for a control, or a sample tested alone
     # target: N1                # where a well has several
-    # grey_zone: 0.5            # Ct 37.5 to 38.5 counts as a failed well
+    # grey_zone: 0.5            # for those, Ct 37.5 to 38.5 counts as a failed well
     # internal_control: RNaseP  # a well fails where this does not amplify
   volumes:               # in microlitres
     transfer: 5

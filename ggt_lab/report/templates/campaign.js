@@ -45,12 +45,21 @@ function reason(call, score, pools) {
   let text = pools.length ? `It was in ${count("positive")} positive and ${count("negative")} negative pools. ` : "";
   if (score === null) return `${text}It has no call yet.`;
   if (count("positive")) text += `Of the positive ones, ${alone} held no other sample that is called positive. `;
-  return `${text}Given all pools, its chance of being positive is ${percent(score)}.${call === "undetermined" ? " The evidence does not clear it." : ""}`;
+  return `${text}Given all pools, its chance of being positive${data.covers_ct ? ", however weakly," : ""} is ${percent(score)}.${call === "undetermined" ? " The evidence does not clear it." : ""}`;
+}
+
+// Under the qpcr assay: how strong a positive is, and how far a negative is cleared.
+function scope(call, [ct, low, high, clearedTo]) {
+  if (call === "positive") return `Tested alone it should read Ct ${ct.toFixed(1)} (95% interval ${low.toFixed(1)} to ${high.toFixed(1)}).`;
+  if (call !== "negative") return "Test it alone before you release it.";
+  const covered = `The list's confidence covers Ct ${data.covers_ct} or stronger.`;
+  if (clearedTo === null) return `${covered} Its own pools rule out no load by 20 to 1.`;
+  return `It is cleared down to Ct ${clearedTo.toFixed(1)}: its pools speak 20 to 1 or more against a positive that strong, and a weaker one could be missed. ${covered}`;
 }
 
 function choose(at) {
   chosen = at;
-  const [id, call, score, links] = data.samples[at];
+  const [id, call, score, links, ...cts] = data.samples[at];
   const own = new Set(links), pools = (links ?? []).map((pool) => data.pools[pool]);
   document.body.classList.add("chosen");
   for (const well of wells) well.classList.toggle("lit", own.has(Number(well.dataset.pool)));
@@ -59,6 +68,7 @@ function choose(at) {
   why.replaceChildren();
   add(why, "h3", `${id}: ${call}`);
   add(why, "p", reason(call, score, pools));
+  if (cts.length) add(why, "p", scope(call, cts));
   if (data.summarised || !links) add(why, "p", "Pools of rounds that are too large to draw are not listed.").className = "soft";
   if (!pools.length) return;
   const table = add(why, "table"), head = add(table, "tr");
