@@ -10,9 +10,9 @@ from ggt_lab.base.arrays import Array
 from ggt_lab.decoders.loads.evidence import CtEvidence
 from ggt_lab.decoders.loads.posterior import LoadPosterior
 
-LONE_SUSPECT = 0.05
 LEAD = 0.25  # an amplification is a *lead* while an unlisted positive lies behind it with this chance
 SUSPECT = 0.005  # a member of a lead is a suspect from this chance
+LONE_SUSPECT = 0.05  # and any sample from this one
 CLEARING_RATIO = 0.05  # a load is ruled out where the readings are twenty times as likely without it
 ODD_READING = 0.02
 

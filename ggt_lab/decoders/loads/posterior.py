@@ -77,7 +77,7 @@ def _combine(evidence: CtEvidence, chains: list[Chain], error: float) -> LoadPos
     by_level = pooled.chances.sum(0)
     anyhow = by_level.sum(1)
     # A rival too unlikely to have been drawn still shows in the relocations' exact odds.
-    probabilities = np.where(anyhow > 0.5, np.minimum(anyhow, 1 - pooled.leaving), anyhow).clip(0, 1)
+    probabilities = np.where(anyhow > 0.995, np.minimum(anyhow, 1 - pooled.leaving), anyhow).clip(0, 1)
     in_scope = np.minimum(by_level[:, :scope].sum(1), probabilities)
     best = _choose_list(evidence, pooled, probabilities, in_scope, error)
     risk = _risk(pooled, scope, best, probabilities)
@@ -103,10 +103,10 @@ def _choose_list(evidence: CtEvidence, pooled: Chain, probabilities: Array, in_s
 
 
 def _risk(chain: Chain, scope: int, best: Array, probabilities: Array) -> float:
-    """The share of the draws under which the list is wrong in scope, made sharper by a control variate.
+    """The share of the draws under which the list is wrong in scope, with its rare part Rao-Blackwellised.
 
     Positives that no reading points to are rare in the draws, and their expected number is known far better from
-    the flips. So the draws whose only fault is such a positive are replaced by that figure.
+    the flips. So the draws whose only fault is such a positive are replaced by that figure, as a union bound.
     """
     draws = chain.draws
     listed = np.zeros(draws.samples, bool)
@@ -116,4 +116,4 @@ def _risk(chain: Chain, scope: int, best: Array, probabilities: Array) -> float:
     evident = (draws.count(best) < len(best)) | (np.bincount(draw, left_out & chain.backed, len(draws)) > 0)
     floor = max((1 - probabilities[best]).max(initial=0), chain.chances[1, ~listed, :scope].sum(1).max(initial=0))
     hidden = chain.chances[0, ~listed, :scope].sum()
-    return float(1 - (1 - max(evident.mean(), floor)) * max(1 - hidden, 0))
+    return float(min(max(evident.mean(), floor) + hidden, 1))
