@@ -125,5 +125,6 @@ def _from_cts(controls: "CtControls", file: Path, sensitivity: float, typical_ct
         *(f"#   - {unknown}" for unknown in fit.unknowns),
         one_line(f"# The share of positives that one pool detects, for {whose}:"),
         *(f"#   pool of {size}: {share_detected(assay, cts, weights, size):.1%}" for size in POOL_SIZES),
-        f"# Largest pool size, up to {POOL_SIZES[-1]}, that detects {sensitivity:.4g} of them: {max(keeping, default='none')}",
+        f"# Largest pool size, up to {POOL_SIZES[-1]}, that detects {sensitivity:.4g} of them: "
+        f"{max(keeping, default='none')}",
     ]

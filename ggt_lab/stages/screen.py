@@ -175,7 +175,7 @@ def _balanced_for_loads(turn: Turn, spec: Screen, assay: Qpcr) -> Plan | Finding
     if (shape := screen_shape(turn, spec, assay, count, high)) is None:
         return _no_design(turn, None)
     pools = spec.pools if isinstance(spec.pools, int) else shape.pools(brief.samples)
-    plan = _dealt(turn, spec, pools, shape.size, np.minimum(turn.uses_left, shape.uses))
+    plan = _dealt(turn, spec, pools, math.ceil(shape.size), np.minimum(turn.uses_left, shape.uses))
     chose_alone = shape.size == 1 and not spec.pool_size and brief.largest_pool > 1
     warning = out_of_reach(brief) or (chose_alone and ALONE_NOTE)
     return replace(plan, notes={"warning": warning}) if warning else plan

@@ -7,7 +7,8 @@ between two draws. Each *confusion* is a draw, its *anchor*, and a rival that di
   stand in for it in its pools.
 - A positive in scope that no reading points to is too rare to be drawn. Such *hidden* ones are added to random
   anchors, at their exact chances.
-- So may *weak* ones be, of a few cycles past `find_ct`. They are no doubt, but a chance to find more.
+
+A weak positive that no amplification points to is no doubt here: a larger screen finds those more cheaply.
 """
 
 from typing import NamedTuple
@@ -19,8 +20,6 @@ from ggt_lab.base.compiled import kernel
 from ggt_lab.decoders.loads.explanation import Explanation
 
 CONFUSIONS = 3_000  # from pairs of draws, at least; more for many positives
-DRAWN, HIDDEN, WEAK = range(3)
-WEAK_CYCLES = 4
 HIDDEN_RIVALS = 1_000  # beyond one for each sample
 HIDDEN_ANCHORS = 64
 
@@ -37,10 +36,10 @@ class Confusions(NamedTuple):
     anchor: Array  # [rivals]
     anchors: int
     weights: Array  # [rivals]
-    kinds: Array  # [rivals]: DRAWN, HIDDEN or WEAK
+    is_hidden: Array  # [rivals]
 
 
-def find_confusions(found: Explanation, least_hidden: float, with_weak: bool, rng: np.random.Generator) -> Confusions:
+def find_confusions(found: Explanation, least_hidden: float, rng: np.random.Generator) -> Confusions:
     """An unseen sample counts as hidden with chance `least_hidden` at least, since it cannot be cleared unseen."""
     chain, grid, by_sample = found.posterior.pooled, found.evidence.grid, found.evidence.pools.by_sample
     draws, n = chain.draws, chain.draws.samples
@@ -53,12 +52,7 @@ def find_confusions(found: Explanation, least_hidden: float, with_weak: bool, rn
     lists = (draws.starts, draws.members, copies, matters, by_sample.starts, by_sample.members)
     anchor, weights, changes = _compare(*lists, by_sample.samples, pairs, most)
 
-    unbacked, scope = chain.chances[0].copy(), grid.in_scope
-    unbacked[found.posterior.best] = 0
-    unbacked[found.unseen, scope - 1] += least_hidden
-    spans = [(0, scope), (scope, int(np.searchsorted(grid.cts, grid.edges[scope] + WEAK_CYCLES)))]
-    drawn = [_stratified(unbacked, *span, rng) for span in spans[: 1 + with_weak]]
-    samples, levels, chances = (np.concatenate(column) for column in zip(*drawn, strict=True))
+    samples, levels, chances = _hidden(found, least_hidden, rng)
     anchor = np.append(anchor, rng.choice(rng.integers(len(draws), size=HIDDEN_ANCHORS), len(samples)))
     rivals = np.append(changes[:, 0], len(weights) + np.arange(len(samples))).astype(np.int32)
     changed = np.append(changes[:, 1], samples).astype(np.int32)
@@ -72,7 +66,7 @@ def find_confusions(found: Explanation, least_hidden: float, with_weak: bool, rn
         anchor,
         len(used),
         np.append(weights, chances),
-        np.append(np.full(len(weights), DRAWN), np.where(levels < scope, HIDDEN, WEAK)),
+        np.arange(len(anchor)) >= len(weights),
     )
 
 
@@ -81,16 +75,19 @@ def _by_sample(n: int, samples: Array, places: Array, copies: Array) -> tuple[Ar
     return np.searchsorted(samples[order], np.arange(n + 1)), places[order], copies[order]
 
 
-def _stratified(by_level: Array, first: int, end: int, rng: np.random.Generator) -> tuple[Array, Array, Array]:
-    """Samples, levels and chances. Each sample's chance within these levels is split over a stratified draw of them."""
-    chances = by_level[:, first:end]
+def _hidden(found: Explanation, least: float, rng: np.random.Generator) -> tuple[Array, Array, Array]:
+    """Samples, levels and chances. Each sample's chance is split over a stratified draw of its levels."""
+    scope = found.evidence.grid.in_scope
+    chances = found.posterior.pooled.chances[0, :, :scope].copy()
+    chances[found.posterior.best] = 0
+    chances[found.unseen, scope - 1] += least
     totals = chances.sum(1)
     parts = np.where(totals > 0, 1 + (HIDDEN_RIVALS * totals / max(totals.sum(), 1e-300)).astype(int), 0)
     samples = np.repeat(np.arange(len(totals)), parts)
     part = np.arange(len(samples)) - np.repeat(np.cumsum(parts) - parts, parts)
     each = totals[samples] / parts[samples]
     levels = (chances.cumsum(1)[samples] < ((part + rng.random(len(samples))) * each)[:, None]).sum(1)
-    return samples, np.minimum(first + levels, end - 1), each
+    return samples, np.minimum(levels, scope - 1), each
 
 
 @kernel

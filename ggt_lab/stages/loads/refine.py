@@ -10,12 +10,11 @@ from ggt_lab.decoders.loads.explanation import Explanation
 from ggt_lab.pools.sets import Listed
 from ggt_lab.stages.brief import Turn
 from ggt_lab.stages.loads.chooser import best_pool
-from ggt_lab.stages.loads.confusions import DRAWN, HIDDEN, find_confusions
+from ggt_lab.stages.loads.confusions import find_confusions
 
 # A round takes a lab hours, so it goes on while a pool settles this much doubt, or this share of what its first did.
-WORTH_A_POOL, STALL = 0.02, 0.1
-WEAK_WORTH = 1.0
-LEFT_OF_ERROR = 0.6  # the doubt that a round aims to leave
+WORTH_A_POOL, STALL = 0.025, 0.1
+LEFT_OF_ERROR = 0.7  # the doubt that a round aims to leave
 LEFT_OF_DOUBT = 0.1  # or this share of a large one: the readings then choose the next pools better
 NEARLY_DONE = 0.3  # with no more doubt left than this, the round may well be the last
 MOST_SETTLED = 0.98  # the draws may have missed a positive that masks the reading
@@ -27,48 +26,29 @@ def has_work_left(turn: Turn, found: Explanation) -> bool:
 
 
 def next_pools(turn: Turn, found: Explanation, rounds_left: int, most: int) -> list[Array]:
-    """First the pools that settle most; then, if that may be all, those that rule out the hidden positives.
-
-    The first round also seeks weak positives, mostly among the samples that strong ones masked in the screen, as long
-    as a pool is expected to find as many as one fresh sample alone would. Later, their follow-up would cost rounds.
-    """
-    seeks_weak = not turn.own_rounds and rounds_left > 3
-    confusions = find_confusions(found, turn.error, seeks_weak, np.random.default_rng(turn.seed("design")))
+    """First the pools that settle most; then, if that may be all, those that rule out the hidden positives."""
+    confusions = find_confusions(found, turn.error, np.random.default_rng(turn.seed("design")))
     separation = np.minimum(ct_table(found.evidence.assay).separation, MOST_SETTLED)
-    left, kinds, uses_left = confusions.weights.copy(), confusions.kinds, turn.uses_left.copy()
-    goal, pools = turn.error * LEFT_OF_ERROR, list[Array]()
+    left, hidden, uses_left = confusions.weights.copy(), confusions.is_hidden, turn.uses_left.copy()
+    goal, largest, pools = turn.error * LEFT_OF_ERROR, turn.brief.largest_pool, list[Array]()
     thrift = min(rounds_left / 4, 1) ** 3  # with few rounds left, each must do more
 
-    def doubt(*of: int) -> float:
-        return float(np.bincount(kinds, left, 3)[list(of)].sum())
-
-    def add_pools(
-        by_kind: tuple[float, ...], is_enough: Callable[[], bool], bar_after: Callable[[float], float]
-    ) -> None:
-        emphasis, bar = np.array(by_kind)[kinds], 0.0
+    def add_pools(emphasis: Array, is_enough: Callable[[], bool], strictness: float) -> None:
+        bar = 0.0
         while len(pools) < most and not is_enough():
-            members, settled = best_pool(
-                confusions, left * emphasis, separation, uses_left > 0, turn.brief.largest_pool
-            )
+            members, settled = best_pool(confusions, left * emphasis, separation, uses_left > 0, largest)
             gain = float(left * emphasis @ settled)
-            if gain <= (bar := bar or max(bar_after(gain), goal / len(uses_left) / 100)):
+            bar = bar or max(min(WORTH_A_POOL, STALL * gain) * strictness, goal / len(uses_left) / 100)
+            if gain <= bar:
                 return
             pools.append(members)
             left[:] *= 1 - settled
             uses_left[members] -= 1
 
-    large = LEFT_OF_DOUBT * doubt(DRAWN, HIDDEN) * thrift
-    enough = large if large > NEARLY_DONE else goal
-    weak = WEAK_WORTH * WORTH_A_POOL / max(found.posterior.probabilities.mean(), 1 / len(uses_left))
-    add_pools(
-        (1, 1, weak), lambda: doubt(DRAWN, HIDDEN) <= enough, lambda first: min(WORTH_A_POOL, STALL * first) * thrift
-    )
-    if seeks_weak and len(found.posterior.best):
-        add_pools((1, 1, weak), lambda: False, lambda _: WORTH_A_POOL)
-    if doubt(DRAWN) <= NEARLY_DONE or rounds_left <= 2:
-        add_pools(
-            (0.1, 1, 0), lambda: doubt(HIDDEN) <= goal, lambda first: min(WORTH_A_POOL, STALL * first) * thrift / 5
-        )
+    large = LEFT_OF_DOUBT * left.sum() * thrift
+    add_pools(np.ones(len(left)), lambda: left.sum() <= (large if large > NEARLY_DONE else goal), thrift)
+    if left[~hidden].sum() <= NEARLY_DONE or rounds_left <= 2:
+        add_pools(np.where(hidden, 1, 0.1), lambda: left[hidden].sum() <= goal, thrift / 5)
     return pools + _repeats(turn, found, pools)
 
 

@@ -34,29 +34,24 @@ def screen_shape(turn: Turn, spec: Screen, assay: Qpcr, count: float, high: int)
         size = size or min(max(round(uses * n / spec.pools), 1), brief.largest_pool)
         return Shape(math.ceil(spec.pools * size / n), int(size))
     if turn.is_last:
-        shapes = (
-            Shape(uses, int(size or shape_at(uses, brief, assay, high).size)) for uses in LONE_USES if uses <= room
-        )
+        shapes = (Shape(uses, size or shape_at(uses, brief, assay, high).size) for uses in LONE_USES if uses <= room)
         return next((shape for shape in shapes if _settles(assay, n, high, turn.error, shape)), None)
     if size:
         uses = max(least_uses(assay, count, turn.error), round(screen_share(assay, count, turn.error) * size))
         return Shape(min(uses, most_uses), int(size))
     shape = opening_shape(brief, assay, count, most_uses)
+    if shape.size == 1 or shape.pools(n) <= (budget := max(turn.pools_left * 2 // 3, 1)):
+        return shape
     # A tight budget keeps a third of itself for `refine`, by larger pools and then by fewer uses.
-    while shape.pools(n) > turn.pools_left * 2 / 3 and shape.size > 1 and shape != (1, brief.largest_pool):
-        shape = (
-            Shape(shape.uses, shape.size + 1)
-            if shape.size < brief.largest_pool
-            else Shape(shape.uses - 1, shape.size // 2 + 1)
-        )
-    return shape
+    uses = max(min(shape.uses, budget * brief.largest_pool // n), 1)
+    return Shape(uses, min(uses * n / budget + 1e-9, brief.largest_pool))
 
 
 @lru_cache(maxsize=256)
 def _settles(assay: Qpcr, n: int, count: int, error: float, shape: Shape) -> bool:
     """Whether such a round alone mostly reaches the confidence, by simulation. The seeds belong to the problem."""
     rng, grid, table = generator(0, "sizing", *shape), load_grid(assay), ct_table(assay).likelihood
-    pools = balanced(shape.pools(n), shape.size, np.full(n, shape.uses), rng)
+    pools = balanced(shape.pools(n), math.ceil(shape.size), np.full(n, shape.uses), rng)
     prior, unsure = make_prior(n, count / (n + 1)), 0
     for trial in range(LONE_TRIALS):
         copies = np.zeros(n)

@@ -16,14 +16,15 @@ from ggt_lab.stages.brief import ASSUMED_PREVALENCE, Brief
 UNDRAWN_ERROR = 0.1  # of `error`: the chance that a positive in scope draws no copy in the screen
 # A margin finds weaker positives too, and bears an assay a cycle worse than stated. It is added only while cheap.
 MARGIN, CHEAP_SHARE = 2.2, 1 / 8
+MASKING = 0.6  # the share of the positives that are strong enough to hide one at the edge of detection
 CROWDING = 0.375  # positives in a pool, on average; past this they mask each other
-MOST_SHARE = 2 / 3  # the most pools for each sample at which a screen, with its follow-up, beats testing alone
+MOST_SHARE = 0.7  # the most pools for each sample at which a screen, with its follow-up, beats testing alone
 MOST_PREVALENCE = 0.2
 
 
 class Shape(NamedTuple):
     uses: int
-    size: int
+    size: float  # on average
 
     def pools(self, samples: int) -> int:
         return math.ceil(self.uses * samples / self.size)
@@ -49,11 +50,12 @@ def least_uses(assay: Qpcr, count: float, error: float) -> int:
 
 def shape_at(uses: int, brief: Brief, assay: Qpcr, count: float) -> Shape:
     """The largest pools that give each sample its share with these uses, and are not crowded."""
-    undiluted = uses / screen_share(assay, count, brief.error)
+    # A pool that a stronger positive masks gives a sample nothing: uses · (1 − MASKING · prevalence · size) / size.
+    undiluted = uses / (screen_share(assay, count, brief.error) + uses * MASKING * count / brief.samples)
     uncrowded = max(CROWDING * brief.samples / max(count, 1), 3)
     # A screen of fewer pools than this could not tell its samples apart.
     distinct = max(math.sqrt(brief.samples) * (uses - 1), 2) if uses > 1 else brief.samples
-    return Shape(uses, max(int(min(brief.largest_pool, undiluted + 0.3, uncrowded + 0.5, 2 * distinct)), 1))
+    return Shape(uses, max(min(brief.largest_pool, undiluted, uncrowded, 2 * distinct), 1))
 
 
 def opening_shape(brief: Brief, assay: Qpcr, count: float, most_uses: int) -> Shape:
