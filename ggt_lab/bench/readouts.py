@@ -9,8 +9,10 @@ from ggt_lab.base.errors import GgtLabError, refuse
 from ggt_lab.bench.cts import CT_HEADERS, is_ct, read_ct
 from ggt_lab.bench.judge import NO_AMPLIFICATION, Verdict, verdict_of_ct
 from ggt_lab.bench.numbers import Numbers
-from ggt_lab.bench.readers.readings import means_no_amplification
-from ggt_lab.bench.tables import Table, find_table
+from ggt_lab.bench.readers.readings import means_no_amplification, says_no_amplification
+from ggt_lab.bench.readers.well_tables import COLUMNS as EXPORT_COLUMNS
+from ggt_lab.bench.sheets import cell
+from ggt_lab.bench.tables import Table, find_table, match_columns
 from ggt_lab.bench.wells import Well, parse_well
 from ggt_lab.protocol.labs import PositiveIf
 
@@ -22,6 +24,7 @@ COLUMNS = {
     "result": ("result", "results", "outcome", "testresult", "call", "readout", "status", "positive"),
     "ct": CT_HEADERS,
 }
+_EXPORTS_OWN = ("target", "dye", "omit", "include", "failure", "status")
 _SPELLINGS = {
     POSITIVE: "positive|pos|+|1|1.0|1,0|1.00|true|yes|y|detected|present|presence|reactive",
     NEGATIVE: (
@@ -65,7 +68,7 @@ def read_entries(table: Table, rule: PositiveIf | None = None, *, wants_cts: boo
 
     With `wants_cts`, a Ct may stand in place of a result.
     """
-    entries, problems = [], []
+    entries, problems = [], [] if "result" in table.columns else _unheeded(table, rule)
     numbers = {name: table.numbers(name, small=True) for name in ("result", "ct")}
     for row in table.rows:
         where = table.sheet.where(row)
@@ -85,6 +88,22 @@ def read_entries(table: Table, rule: PositiveIf | None = None, *, wants_cts: boo
     return entries
 
 
+def _unheeded(table: Table, rule: PositiveIf | None) -> list[str]:
+    """A list of Cts may be part of an export, whose flags and targets it must not lose on the way."""
+    header, where = table.sheet.rows[table.header], table.sheet.where(table.header)
+    columns = match_columns(header, {name: EXPORT_COLUMNS[name] for name in _EXPORTS_OWN})
+    problems = []
+    for name, column in columns.items():
+        values = {cell(table.sheet.rows[row], column).casefold() for row in table.rows} - {""}
+        wanted = {rule.target.casefold()} if rule and rule.target and name == "target" else values
+        if (len(values) > 1 or values - wanted) if name in ("target", "dye") else values:
+            problems.append(
+                f"{where}: a `pool,ct` list cannot heed the column {header[column]!r}; submit the export with its "
+                "wells, or keep only the pools and the Cts that count"
+            )
+    return problems
+
+
 def _verdict(
     table: Table, row: int, numbers: dict[str, Numbers], rule: PositiveIf | None, wants_cts: bool
 ) -> Verdict | None:
@@ -93,7 +112,7 @@ def _verdict(
         ct = numbers["ct"].read(text, where) if outcome != FAILED else None
         return Verdict(outcome, f"Ct {ct:.6g}", ct) if ct and is_ct(ct) else Verdict(outcome)
     column = "result" if result else "ct"
-    if result and not (wants_cts and (means_no_amplification(result) or numbers[column].read(result, where))):
+    if result and not (wants_cts and (says_no_amplification(result) or numbers[column].read(result, where))):
         raise GgtLabError(
             f"{where}: the result is {result!r:.60}; write {'its Ct, ' * wants_cts}positive, negative or failed"
         )

@@ -187,4 +187,6 @@ def _is_plain(table: Table) -> bool:
     """An export may have a `Call` or `Result` column too, but beside a Ct the protocol's cut-off decides."""
     from_instrument = match_columns(table.sheet.rows[table.header], {"ct": WELL_TABLE_COLUMNS["ct"]})
     words = [outcome_of(text) is not None for row in table.rows if (text := table.text(row, "result"))]
+    if "result" not in table.columns:
+        return "well" not in table.columns
     return "pool" in table.columns or (not from_instrument and 2 * sum(words) > len(words))

@@ -66,9 +66,13 @@ def holds_readings(cells: list[str]) -> bool:
     return 2 * sum(map(is_reading, cells)) > sum(map(bool, cells))
 
 
+def says_no_amplification(text: str) -> bool:
+    return key(text) in _NO_AMPLIFICATION
+
+
 def means_no_amplification(text: str) -> bool:
     """For a cell of a column that is known to hold Cts."""
-    return key(text) in _NO_AMPLIFICATION or text.casefold().replace("/", "").replace(".", "") in _NO_NUMBER
+    return says_no_amplification(text) or text.casefold().replace("/", "").replace(".", "") in _NO_NUMBER
 
 
 def interpret(well: Well, text: str, numbers: Numbers, where: str, *, is_ct: bool) -> Reading:
