@@ -18,6 +18,7 @@ RESAMPLES = 300
 PROFILE_DROP = 1.92  # of the log likelihood at the ends of a 95% interval: half of χ²(1)'s quantile
 RELIABLE = 0.95  # the line is fitted to dilutions at which this share of the wells amplifies
 LEAST_CT_SD = 0.5  # replicates of one standard vary less than pools, which are pipetted and extracted one by one
+LEAST_LOSS = 0.25  # cycles by which pools read late, from which it is taken as real
 DEFAULT = Qpcr()
 
 
@@ -197,8 +198,12 @@ def fit_pairs(alone: Array, sizes: Array, pooled: Array) -> CtFit:
     if ample.sum() > 4 and np.ptp(pairs.diluted[ample]) > 3:
         slope = np.polyfit(pairs.diluted[ample], pooled[ample], 1)[0]
         findings.append(f"Well clear of drop-outs, a pool's Ct follows that with a slope of {slope:.2f}.")
-    if others["offset"] > 1:
-        findings.append("A loss of that size is no dilution: a sample is cleared only to that much less than find_ct.")
+    assay = {"single_copy_ct": round(single, 1), "ct_sd": round(spread, 2)}
+    if (loss := others["offset"]) > LEAST_LOSS:
+        assay |= {"recovery": round(2**-loss, 3), "find_ct": round(single - FIND_MARGIN - loss, 1)}
+        findings.append(
+            "Pooling loses that much template: `recovery` allows for it, and find_ct is earlier by as much."
+        )
     if pairs.repeated:
         findings.append(f"A sample's pools differ from its own test by a shared {others['shared']:.1f} cycles (sd).")
     else:
@@ -206,7 +211,6 @@ def fit_pairs(alone: Array, sizes: Array, pooled: Array) -> CtFit:
     unknowns.append(
         "efficiency, sensitivity and specificity, which keep their defaults. A dilution series with blanks would tell."
     )
-    assay = {"single_copy_ct": round(single, 1), "ct_sd": round(spread, 2)}
     return CtFit(assay, {"single_copy_ct": (low, high), "ct_sd": (ends[0], ends[1])}, findings, unknowns)
 
 
