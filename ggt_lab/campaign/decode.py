@@ -58,7 +58,8 @@ def decode(
     evidence, prior = Evidence.of(assay, n, [round_]), make_prior(n, prevalence, known=count)
     if decoder == "posterior" and isinstance(assay, Qpcr):
         by_ct = CtEvidence(assay, evidence)
-        calls = call_loads(Explanation(by_ct, infer_loads(by_ct, prior, 0, error, efforts=LOAD_EFFORTS)), error)
+        found = Explanation(by_ct, infer_loads(by_ct, prior, 0, error, efforts=LOAD_EFFORTS))
+        calls = call_loads(found, error, count is not None)
     elif decoder == "posterior":
         calls = call(infer(evidence, prior, 0, error, efforts=EFFORTS[1:]), evidence, prior, error, 1)
     elif decoder == "bp":

@@ -22,7 +22,7 @@ from ggt_lab.cli.terminal import command, duration, note, progress, say, table
     "--trials",
     type=int,
     callback=options.between(1, 100_000),
-    help="Simulated campaigns.  [default: 200, fewer above 1,000 samples]",
+    help="Simulated campaigns.  [default: 200; fewer under qpcr, and above 1,000 samples]",
 )
 @click.option(
     "--positives",
@@ -50,7 +50,7 @@ def plan(protocol: Path, trials: int | None, positives: int | None, prevalence: 
         note(f"Warning: {caution}", "yellow")
     from ggt_lab.studies import plan as planning
 
-    trials = trials or planning.default_trials(setup.samples.count)
+    trials = trials or planning.default_trials(setup)
     with progress("Simulating") as bar:
         bar.show(0, planning.campaigns_in(setup, trials))
         found = planning.plan(setup, trials, prevalence if positives is None else positives, bar.advance)

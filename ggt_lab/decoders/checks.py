@@ -35,7 +35,7 @@ def checked(calls: Calls, evidence: Evidence, count_known: bool, error: float) -
     if evidence.skipped:
         calls = calls.warned(evidence.skipped_note)
     if count_known and calls.settled:
-        calls = _with_extra_positives(calls, evidence, error)
+        calls = with_extra_positives(calls, _extra_positives(calls, evidence, error))
     suspects, expected, chance = _disagreeing(evidence, calls.positives)
     calls = replace(calls, suspects=tuple(evidence.pool_ids(suspects)))
     if len(impossible := impossible_pools(evidence, calls.positives)):
@@ -58,14 +58,17 @@ def with_misfit(calls: Calls, expected: float, chance: float) -> Calls:
     )
 
 
-def _with_extra_positives(calls: Calls, evidence: Evidence, error: float) -> Calls:
+def _extra_positives(calls: Calls, evidence: Evidence, error: float) -> Array:
     """A count that is taken as known rules out one more positive, however well that would explain the readings."""
     pools, n = evidence.pools, evidence.samples
     counts = pools.count(calls.positives)
     steps = np.log(evidence.likelihoods(counts + 1) / evidence.likelihoods(counts))
     gains = np.bincount(pools.members, np.repeat(steps, pools.sizes()), n)
     # By Markov's inequality, a right count lets any negative sample reach these odds with chance `error` at most.
-    extra = np.setdiff1d(np.flatnonzero(gains > np.log(n / error)), calls.positives)
+    return np.setdiff1d(np.flatnonzero(gains > np.log(n / error)), calls.positives)
+
+
+def with_extra_positives(calls: Calls, extra: Array) -> Calls:
     if not len(extra):
         return calls
     return replace(

@@ -97,7 +97,7 @@ class LoadBelief(Belief):
 
     @cached_property
     def calls(self) -> Calls:
-        return call_loads(self.explanation, self.turn.error)
+        return call_loads(self.explanation, self.turn.error, self.prior.known is not None)
 
     @property
     def unseen(self) -> Array:

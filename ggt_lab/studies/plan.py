@@ -25,8 +25,9 @@ from ggt_lab.theory.design import best_rates, lom_error, lom_question
 _PLATES = len(FIELDS)
 
 
-def default_trials(samples: int) -> int:
-    return min(max(200_000 // samples, 10), 200)
+def default_trials(setup: Setup) -> int:
+    """Under `qpcr` a campaign takes longer, and the trade adds more of them."""
+    return max(min(200_000 // setup.samples.count, 200) // (1 if setup.covers_ct is None else 2), 10)
 
 
 def campaigns_in(setup: Setup, trials: int) -> int:

@@ -8,21 +8,22 @@ from scipy.special import pdtrc
 from ggt_lab.base.arrays import Array
 from ggt_lab.base.errors import counted, listed
 from ggt_lab.decoders.calls import Calls, Scope
-from ggt_lab.decoders.checks import not_cleared, with_misfit
+from ggt_lab.decoders.checks import GROSS_MISFIT_LEVEL, not_cleared, with_extra_positives, with_misfit
 from ggt_lab.decoders.loads.explanation import Explanation
 from ggt_lab.decoders.posterior import DISAGREEING_CHAINS
 
 
-def call_loads(found: Explanation, error: float) -> Calls:
+def call_loads(found: Explanation, error: float, count_known: bool = False) -> Calls:
     """A suspect is never cleared, even where it is too weak to count against the confidence."""
     evidence, posterior, best = found.evidence, found.posterior, found.posterior.best
     sure = posterior.confidence >= 1 - error
     in_doubt = best[:0] if sure else not_cleared(posterior.in_scope, best, error)
     weaker = np.delete(posterior.probabilities - posterior.in_scope, best)
+    grey = np.setdiff1d(np.array(list(evidence.in_grey_zone), np.int64), best)
     odd = np.union1d(found.unexplained, found.dropped_out)
     calls = Calls(
         positives=best,
-        undetermined=np.unique(np.concatenate([in_doubt, found.unseen, found.suspects])),
+        undetermined=np.unique(np.concatenate([in_doubt, found.unseen, found.suspects, grey])),
         settled=sure and not len(found.unseen),
         confidence=posterior.confidence,
         basis="model",
@@ -44,7 +45,13 @@ def call_loads(found: Explanation, error: float) -> Calls:
         calls = calls.warned(_naming(found, found.unexplained))
     if evidence.read.skipped:
         calls = replace(calls, settled=False).warned(evidence.read.skipped_note)
+    if len(grey):
+        calls = calls.warned(f"Alone, {counted(len(grey), 'sample')} amplified only in the grey zone: not cleared.")
+    if count_known:
+        calls = with_extra_positives(calls, found.likelier_by(evidence.pools.samples))
     chance = float(pdtrc(len(odd) - 1, found.expected_faults)) if len(odd) else 1.0
+    if chance < GROSS_MISFIT_LEVEL:
+        calls = replace(calls, confidence=None, basis=None)
     return with_misfit(calls, found.expected_faults, chance)
 
 

@@ -1,5 +1,6 @@
 """The pools that gave a reading, and how likely each reading is for each load in the pool."""
 
+from collections import Counter
 from dataclasses import dataclass
 from functools import cached_property
 
@@ -7,7 +8,7 @@ import numpy as np
 
 from ggt_lab.assay.ct_table import FLAT, column_of, ct_table, rows_of
 from ggt_lab.assay.qpcr import LoadGrid, Qpcr, load_grid
-from ggt_lab.base.arrays import NEGATIVE, POSITIVE, Array
+from ggt_lab.base.arrays import FAILED, NEGATIVE, POSITIVE, Array
 from ggt_lab.decoders.evidence import Evidence
 from ggt_lab.pools.sets import Listed
 
@@ -27,8 +28,9 @@ class CtEvidence:
 
     @cached_property
     def rows(self) -> Array:
-        """[pools]: each reading's row of the assay's table."""
-        return rows_of(self.read.outcomes, self.read.cts)
+        """[pools]: each reading's row of the assay's table. A Ct too early for any load counts as the strongest's."""
+        earliest = self.assay.last_ct - np.log(self.grid.copies[0] * self.dilution) / np.log1p(self.assay.efficiency)
+        return rows_of(self.read.outcomes, np.maximum(self.read.cts, earliest))
 
     @cached_property
     def amplified(self) -> Array:
@@ -55,3 +57,12 @@ class CtEvidence:
         alone, outcomes = self.pools.sizes() == 1, self.read.outcomes
         late = self.pools.select(alone & self.amplified & (outcomes == NEGATIVE)).members
         return np.setdiff1d(late, self.pools.select(alone & (outcomes == POSITIVE)).members)
+
+    @cached_property
+    def in_grey_zone(self) -> Counter[int]:
+        """The samples whose only readings alone were failed for a Ct in the grey zone, with how many each had."""
+        times, decided = Counter[int](), set(self.pools.select(self.pools.sizes() == 1).members.tolist())
+        for round_ in self.read.rounds:
+            for pool in np.flatnonzero((round_.outcomes == FAILED) & ~np.isnan(round_.readings.all_cts[0])).tolist():
+                times.update(set(round_.pools.listed()[pool].tolist()) - decided)
+        return times

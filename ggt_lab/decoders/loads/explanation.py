@@ -4,6 +4,7 @@ from dataclasses import dataclass
 from functools import cached_property
 
 import numpy as np
+from scipy.special import logsumexp
 
 from ggt_lab.assay.ct_table import FLAT, UNKNOWN, column_of, ct_table
 from ggt_lab.base.arrays import Array
@@ -82,17 +83,27 @@ class Explanation:
         more = self._copies[:, None] + evidence.dilution[:, None] * evidence.grid.copies
         return np.asarray(np.log(evidence.likelihoods(more) / evidence.likelihoods(self._copies)[:, None]))
 
+    def likelier_by(self, factor: float) -> Array:
+        """The unlisted samples that, as one more positive of any load, make the readings this many times as likely."""
+        ratios = logsumexp(self._sample_ratios, b=self.evidence.grid.prior, axis=1)
+        return np.setdiff1d(np.flatnonzero(ratios > np.log(factor)), self._accounted)
+
+    @cached_property
+    def _sample_ratios(self) -> Array:
+        """[samples, levels]: the same over all of a sample's pools."""
+        return np.stack([self.evidence.pools.by_sample.sums(ratios) for ratios in self._log_ratios.T], axis=1)
+
     @cached_property
     def unseen(self) -> Array:
         """The unlisted samples whose pools would have read much the same, were they positive at `find_ct`."""
         against = np.minimum(self._log_ratios[:, self.evidence.grid.in_scope - 1], 0)
-        return np.setdiff1d(np.flatnonzero(self.evidence.pools.by_sample.sums(against) > np.log(0.5)), self._accounted)
+        unseen = np.flatnonzero(self.evidence.pools.by_sample.sums(against) > np.log(0.5))
+        return np.setdiff1d(unseen, np.union1d(self._accounted, self.suspects))
 
     @cached_property
     def cleared_to(self) -> Array:
         """[samples]: the Ct down to which its own pools rule every load out; NaN where they rule none out."""
-        by_sample, cts = self.evidence.pools.by_sample, self.evidence.grid.cts
-        excess = np.stack([by_sample.sums(ratios) for ratios in self._log_ratios.T], axis=1) - np.log(CLEARING_RATIO)
+        cts, excess = self.evidence.grid.cts, self._sample_ratios - np.log(CLEARING_RATIO)
         first = np.argmax(np.c_[excess, np.ones(len(excess))] > 0, axis=1)
         before, at, each = np.maximum(first - 1, 0), np.minimum(first, len(cts) - 1), np.arange(len(excess))
         rise = np.maximum(excess[each, at] - excess[each, before], 1e-9)

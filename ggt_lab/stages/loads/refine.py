@@ -15,12 +15,15 @@ from ggt_lab.stages.loads.confusions import find_confusions
 # A round takes a lab hours, so it goes on while a pool settles this much doubt, or this share of what its first did.
 WORTH_A_POOL, STALL = 0.025, 0.1
 LEFT_OF_ERROR = 0.7  # the doubt that a round aims to leave
-LEFT_OF_DOUBT = 0.1  # or this share of a large one: the readings then choose the next pools better
+LEFT_OF_DOUBT = 0.06  # or this share of a large one: the readings then choose the next pools better
 NEARLY_DONE = 0.3  # with no more doubt left than this, the round may well be the last
+GREY_TESTS = 2  # alone, after which a sample in the grey zone stays undetermined
 MOST_SETTLED = 0.98  # the draws may have missed a positive that masks the reading
 
 
 def has_work_left(turn: Turn, found: Explanation) -> bool:
+    if turn.brief.known and len(found.likelier_by(turn.brief.samples / turn.error)):
+        return False  # the stated count is too low, and no pool can mend that
     unsure = found.posterior.confidence < 1 - turn.error or len(found.unseen) > 0
     return unsure or len(found.suspects) > 0 or bool(_repeats(turn, found, []))
 
@@ -32,13 +35,15 @@ def next_pools(turn: Turn, found: Explanation, rounds_left: int, most: int) -> l
     left, hidden, uses_left = confusions.weights.copy(), confusions.is_hidden, turn.uses_left.copy()
     goal, largest, pools = turn.error * LEFT_OF_ERROR, turn.brief.largest_pool, list[Array]()
     thrift = min(rounds_left / 4, 1) ** 3  # with few rounds left, each must do more
+    # Any one open question costs another round, so with many positives each must be left less open.
+    worth_a_pool = WORTH_A_POOL * np.clip(4 / max(found.posterior.probabilities.sum(), 1), 0.3, 1) ** 0.5
 
     def add_pools(emphasis: Array, is_enough: Callable[[], bool], strictness: float) -> None:
         bar = 0.0
         while len(pools) < most and not is_enough():
             members, settled = best_pool(confusions, left * emphasis, separation, uses_left > 0, largest)
             gain = float(left * emphasis @ settled)
-            bar = bar or max(min(WORTH_A_POOL, STALL * gain) * strictness, goal / len(uses_left) / 100)
+            bar = bar or max(min(worth_a_pool, STALL * gain) * strictness, goal / len(uses_left) / 100)
             if gain <= bar:
                 return
             pools.append(members)
@@ -64,6 +69,7 @@ def _repeats(turn: Turn, found: Explanation, chosen: list[Array]) -> list[Array]
     late = found.evidence.past_cut_off
     owed = [pools[pool] for pool in found.unexplained if (latest[pools[pool]] <= rounds[pool]).all()]
     owed += [np.array([sample]) for sample in late[posterior.in_scope[late] > turn.error / 4]]
+    owed += [np.array([sample]) for sample, times in found.evidence.in_grey_zone.items() if times < GREY_TESTS]
     for members in owed:
         usable = np.setdiff1d(members[left[members] > 0], posterior.best)
         left[usable] -= 1

@@ -36,13 +36,14 @@ def screen_shape(turn: Turn, spec: Screen, assay: Qpcr, count: float, high: int)
     if turn.is_last:
         shapes = (Shape(uses, size or shape_at(uses, brief, assay, high).size) for uses in LONE_USES if uses <= room)
         return next((shape for shape in shapes if _settles(assay, n, high, turn.error, shape)), None)
+    budget = max(turn.pools_left * 2 // 3, 1)  # a third is kept for `refine`
     if size:
         uses = max(least_uses(assay, count, turn.error), round(screen_share(assay, count, turn.error) * size))
-        return Shape(min(uses, most_uses), int(size))
+        return Shape(max(min(uses, most_uses, budget * int(size) // n), 1), size)
     shape = opening_shape(brief, assay, count, most_uses)
-    if shape.size == 1 or shape.pools(n) <= (budget := max(turn.pools_left * 2 // 3, 1)):
+    if shape.size == 1 or shape.pools(n) <= budget:
         return shape
-    # A tight budget keeps a third of itself for `refine`, by larger pools and then by fewer uses.
+    # A tight budget is met by larger pools and then by fewer uses.
     uses = max(min(shape.uses, budget * brief.largest_pool // n), 1)
     return Shape(uses, min(uses * n / budget + 1e-9, brief.largest_pool))
 
@@ -50,7 +51,7 @@ def screen_shape(turn: Turn, spec: Screen, assay: Qpcr, count: float, high: int)
 @lru_cache(maxsize=256)
 def _settles(assay: Qpcr, n: int, count: int, error: float, shape: Shape) -> bool:
     """Whether such a round alone mostly reaches the confidence, by simulation. The seeds belong to the problem."""
-    rng, grid, table = generator(0, "sizing", *shape), load_grid(assay), ct_table(assay).likelihood
+    rng, grid, table = generator(0, "sizing", shape.uses, shape.pools(n)), load_grid(assay), ct_table(assay).likelihood
     pools = balanced(shape.pools(n), math.ceil(shape.size), np.full(n, shape.uses), rng)
     prior, unsure = make_prior(n, count / (n + 1)), 0
     for trial in range(LONE_TRIALS):
