@@ -2,6 +2,7 @@
 
 import csv
 import json
+import math
 import subprocess
 import sys
 import time
@@ -18,6 +19,7 @@ PAPER = {"seed": 1, "samples": 384, "error": 0.02, "stages": [{"estimate": {"met
 WARD = {"seed": 1, "samples": 384, "assay": NOISY, "prevalence": 0.01, "pooling": {"max_pool_size": 32}}
 SMALL = {"seed": 3, "samples": 60, "assay": NOISY, "prevalence": 0.03, "pooling": {"max_pool_size": 16}}
 FILES = SMALL | {"lab": {"kind": "files"}}
+QPCR = SMALL | {"samples": 96, "assay": {"model": "qpcr"}, "prevalence": 0.02}
 TRUTH = {"S7", "S23", "S41"}
 ASSAYS = [
     NOISY,
@@ -123,3 +125,13 @@ def play_out(protocol="protocol.yaml", out="run", truth=TRUTH):
 
 def honest_lab(truth=TRUTH):
     return lambda pools: [bool(set(truth) & set(pool)) for pool in pools]
+
+
+def ct_lab(loads):
+    """A noiseless instrument, for positives with these Cts alone."""
+
+    def ct(pool):
+        copies = sum(2 ** (40 - loads[sample]) for sample in pool if sample in loads) / len(pool)
+        return copies > 0.5 and round(40 - math.log2(copies), 2)
+
+    return lambda pools: [ct(pool) for pool in pools]

@@ -6,7 +6,22 @@ from pathlib import Path
 import pytest
 
 import ggt_lab
-from tests.support import FILES, NOISY, PAPER, RULE, answers, cli, play_out, readout, rows, save, status, step
+from tests.support import (
+    FILES,
+    NOISY,
+    PAPER,
+    QPCR,
+    RULE,
+    answers,
+    cli,
+    ct_lab,
+    play_out,
+    readout,
+    rows,
+    save,
+    status,
+    step,
+)
 
 SCRIPT = "<script>alert(1)</script>"
 ODD_IDS = [SCRIPT, "=1+1", "../x", "[red]a[/red]", 'say "hi"; then', "two\nlines", "@cmd", "\x1b[31mred", "{{ 7 * 7 }}"]
@@ -84,6 +99,17 @@ def test_the_report_shows_why_a_sample_was_called(visit, odd_campaign):
     assert f"{held} positive and 0 negative pools" in page.inner_text("#why")
     page.reload()
     assert page.inner_text("h1") == f"../{SCRIPT}"
+
+
+def test_the_report_gives_its_scope_each_load_and_each_negatives_limit(visit):
+    result = ggt_lab.run(QPCR, ct_lab({"S7": 24.5}), "run", in_process=True)
+    page = visit("run/report.html")
+    assert "every positive of Ct 34 or stronger" in page.inner_text("#answer")
+    assert f"{result.expected_missed:.2f}" in page.inner_text("#answer")
+    page.click(".chip.positive")
+    assert "should read Ct 24.5 (95% interval" in page.inner_text("#why")
+    page.click("#rows tr.negative")
+    assert f"cleared down to Ct {rows('run/calls.csv')[0]['cleared_to_ct']}:" in page.inner_text("#why")
 
 
 def test_the_papers_report_shows_each_verdict(visit):
