@@ -17,7 +17,7 @@ class Numbers:
     def __init__(self, cells: Iterable[str], separator: str = "", *, small: bool = False) -> None:
         """`small` says that the values are below a thousand, as a Ct or a fraction is."""
         marks = {_decimal_mark(text) for text in cells if NUMBER.fullmatch(text)} - {None}
-        self._mark = marks.pop() if len(marks) == 1 else None
+        self.mark = marks.pop() if len(marks) == 1 else None
         self._separator, self._small = separator, small
 
     def read(self, text: str, where: str) -> float | None:
@@ -27,7 +27,7 @@ class Numbers:
         mark = _decimal_mark(text)
         if _EITHER_WAY.fullmatch(text):
             own = text[-4]
-            mark = own if self._small or not self._separator else self._mark
+            mark = own if self._small or not self._separator else self.mark
             if mark is None and own == "," and self._separator != ";":
                 raise GgtLabError(
                     f"{where}: {text} could be a decimal or thousands; save the file with decimal points "

@@ -12,6 +12,7 @@ from ggt_lab.bench.sheets import Sheet, cell, ways_to_read
 Names = Mapping[str, Sequence[str]]  # our name for a column: its usual headers, as `key` gives them, best first
 
 HEADER_SEARCH = 200  # rows
+_NOT_NUMBERS = ("id", "pool", "plate", "well", "target")
 
 
 def key(header: str) -> str:
@@ -39,7 +40,12 @@ class Table:
         return cell(self.sheet.rows[row], self.columns.get(column))
 
     def numbers(self, column: str, *, small: bool = False) -> Numbers:
-        return Numbers((self.text(row, column) for row in self.rows), self.sheet.separator, small=small)
+        """Where the column does not show its decimal mark, the table's other numbers may."""
+        own = Numbers((self.text(row, column) for row in self.rows), self.sheet.separator, small=small)
+        if own.mark is None:
+            others = (name for name in self.columns if name not in _NOT_NUMBERS)
+            own.mark = Numbers(self.text(row, name) for name in others for row in self.rows[:1000]).mark
+        return own
 
 
 def find_table(data: bytes, file: str, names: Names, enough: Callable[[set[str]], bool]) -> Table | None:

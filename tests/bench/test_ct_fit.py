@@ -55,6 +55,11 @@ def test_pairs_give_the_spread_and_the_ct_of_one_copy():
     assert_near(said, single_copy_ct=39, ct_sd=0.6)
 
 
+def test_thousands_are_told_from_decimals_by_the_other_columns():
+    content = "copies;ct\n1.000;29,9\n1.000;30,1\n100;33,2\n100;33,4\n"
+    assert fitted(cli("calibrate", save(content, "f.csv")).stdout).single_copy_ct == pytest.approx(40, abs=0.2)
+
+
 def test_template_that_pooling_loses_goes_into_the_assay():
     lines = (f"{20 + at},4,{25 + at + (-1) ** at * 0.4}\n" for at in range(10))
     model = fitted(cli("calibrate", save("individual_ct,pool_size,pool_ct\n" + "".join(lines), "pairs.csv")).stdout)
