@@ -19,7 +19,7 @@ from ggt_lab.decoders.prior import Prior
 from ggt_lab.pools.sets import Listed
 
 SWEEPS = 100
-EFFORTS = (1, 4, 12)  # each adds to the last, while the chains disagree or the confidence is a near thing
+EFFORTS = (1, 3, 8)  # each adds to the last, while the chains disagree or the confidence is a near thing
 
 
 @dataclass(frozen=True, eq=False)

@@ -20,6 +20,7 @@ from ggt_lab.pools.sets import Listed
 
 BACKED = 4.0  # the readings *back* a positive if they are this many times as likely with it as without
 LIKE_LOADS = 1.5  # cycles; a regrowth prefers pairs of members this near each other
+COLD_EVERY = 4  # sweeps between flips of a sample none of whose pools amplified; it divides every run's length
 WARM_UP = 12  # sweeps, at each of two temperatures
 
 
@@ -63,9 +64,13 @@ def _start(target: Target, state: State, known: int, rng: np.random.Generator) -
 
 
 @lean_kernel
-def _flip_all(target: Target, state: State, chances: Array, backed: Array, rng: np.random.Generator) -> None:
+def _flip_all(
+    target: Target, state: State, chances: Array, backed: Array, with_cold: bool, rng: np.random.Generator
+) -> None:
     weights, size, rise = state.weights, -1, 0.0
     for sample in range(len(state.levels)):
+        if target.is_cold[sample] and not with_cold:
+            continue
         if state.levels[sample] >= 0:
             remove(target, state, sample)
         if state.size[0] != size:
@@ -73,9 +78,9 @@ def _flip_all(target: Target, state: State, chances: Array, backed: Array, rng: 
             rise = math.exp(min(target.by_count[size + 1] - target.by_count[size], 150.0))
         total = weigh(target, state, sample)
         share = rise / (1 + rise * total) if rise < 1e60 else 1 / total  # a known count leaves no choice
-        bar = BACKED * target.by_sample[sample]
+        bar, counted = BACKED * target.by_sample[sample], share * (COLD_EVERY if target.is_cold[sample] else 1)
         for level in range(len(weights)):
-            chance, is_backed = weights[level] * share, weights[level] > bar * target.by_level[level]
+            chance, is_backed = weights[level] * counted, weights[level] > bar * target.by_level[level]
             chances[0, sample, level] += 0.0 if is_backed else chance
             chances[1, sample, level] += chance if is_backed else 0.0
         if rng.random() < total * share:
@@ -192,7 +197,7 @@ def _walk(
         for _ in range(moves if state.size[0] else 0):
             _regrow(target, state, scratch, notes, rng)
             _relocate(target, state, leaving, rng)
-        _flip_all(target, state, chances, backed, rng)
+        _flip_all(target, state, chances, backed, sweep % COLD_EVERY == 0, rng)
         first, size = starts[sweep], state.size[0]
         if first + size > len(kept):
             kept = np.concatenate((kept, np.empty((len(kept) + size, 3), np.int32)))

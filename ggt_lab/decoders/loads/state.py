@@ -37,6 +37,7 @@ class Target(NamedTuple):
     by_level: Array  # [levels]: the prior
     by_sample: Array  # [samples]: the prior's odds
     by_count: Array  # [samples + 3]: the prior's log
+    is_cold: Array  # [samples]: none of its pools amplified
 
 
 class State(NamedTuple):
@@ -60,6 +61,7 @@ def make_target(evidence: CtEvidence, prior: Prior) -> Target:
         *(grid.cts, grid.copies, grid.prior),
         np.exp(prior.by_sample),
         np.append(prior.by_count, [NEVER, NEVER]),
+        pools.select(evidence.amplified).uses() == 0,
     )
 
 
