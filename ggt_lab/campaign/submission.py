@@ -8,6 +8,7 @@ from pathlib import Path
 
 from ggt_lab.base.arrays import POSITIVE
 from ggt_lab.base.errors import GgtLabError, listed
+from ggt_lab.base.shell import quoted
 from ggt_lab.bench.judge import ControlError, Verdict, Verdicts, check_controls, judge
 from ggt_lab.bench.readers.export import Export, read_export
 from ggt_lab.bench.readers.well_tables import COLUMNS as WELL_TABLE_COLUMNS
@@ -141,7 +142,7 @@ class Submission:
             if len(export.plates) == 1 and named.get(export.plates[0], wanted) != wanted and not request.from_plate:
                 raise GgtLabError(
                     f"{export.file}: says it is of plate {export.plates[0]}, not {wanted}; "
-                    f"to overrule it, add --from-plate '{export.plates[0]}'"
+                    f"to overrule it, add --from-plate {quoted(export.plates[0])}"
                 )
         elif len(named) == len(export.plates):
             return [(export.only_plate(inner), plate) for inner, plate in named.items()]

@@ -7,9 +7,10 @@ from typing import TYPE_CHECKING, Any
 import click
 
 from ggt_lab.base.errors import GgtLabError, counted
+from ggt_lab.base.shell import command
 from ggt_lab.cli import options
 from ggt_lab.cli.options import EXIT_CODES, PATH
-from ggt_lab.cli.terminal import command, note, progress, say, table
+from ggt_lab.cli.terminal import note, progress, say, table
 
 if TYPE_CHECKING:
     from ggt_lab.campaign.intake import Receipt

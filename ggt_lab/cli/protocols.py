@@ -8,8 +8,9 @@ import click
 
 from ggt_lab.base.errors import GgtLabError, counted, listed
 from ggt_lab.base.files import csv_text, write_whole
+from ggt_lab.base.shell import command
 from ggt_lab.cli.options import PATH
-from ggt_lab.cli.terminal import command, note, say
+from ggt_lab.cli.terminal import note, say
 
 # Each template, with the number of samples on its sheet.
 TEMPLATES = {"simulated": 384, "qpcr": 384, "plate-reader": 192, "threshold": 192, "paper": 384, "study": 384}

@@ -10,10 +10,11 @@ import click
 
 from ggt_lab.base import limits
 from ggt_lab.base.errors import counted
+from ggt_lab.base.shell import command
 from ggt_lab.base.stats import percent
 from ggt_lab.cli import options
 from ggt_lab.cli.options import PATH
-from ggt_lab.cli.terminal import command, duration, note, progress, say, table
+from ggt_lab.cli.terminal import duration, note, progress, say, table
 
 
 @click.command()

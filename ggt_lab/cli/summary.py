@@ -6,11 +6,12 @@ from typing import Any
 
 from ggt_lab.base.arrays import AWAITED
 from ggt_lab.base.errors import counted, listed
+from ggt_lab.base.shell import command
 from ggt_lab.base.stats import percent
 from ggt_lab.campaign.outputs import round_folder
 from ggt_lab.campaign.record import Record
 from ggt_lab.campaign.result import Result, result_of
-from ggt_lab.cli.terminal import Bar, command, note, one_line
+from ggt_lab.cli.terminal import Bar, note, one_line
 from ggt_lab.pools.rounds import Round, lom_verdict
 
 COLOURS = {"done": "green", "waiting": "cyan", "inconclusive": "yellow"}

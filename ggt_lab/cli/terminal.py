@@ -3,7 +3,6 @@
 import logging
 import os
 import re
-import shlex
 import sys
 import time
 from collections.abc import Iterator, Sequence
@@ -37,10 +36,6 @@ def say(text: str = "", colour: str | None = None, *, stream: str = "stdout") ->
 def note(text: str, colour: str | None = None) -> None:
     """Progress or a problem, on standard error."""
     say(text, colour, stream="stderr")
-
-
-def command(*words: object) -> str:
-    return "ggt-lab " + shlex.join(map(str, words))
 
 
 def table(rows: Sequence[Sequence[object]], right: Sequence[int] = ()) -> None:
