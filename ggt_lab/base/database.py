@@ -1,16 +1,20 @@
 """One SQLite file as a record that must survive crashes, moves and network shares."""
 
 import os
+import re
 import sqlite3
+import tempfile
 from collections.abc import Iterator
 from contextlib import closing, contextmanager
-from pathlib import Path
+from pathlib import Path, PurePath
 from typing import Any, NamedTuple
+from urllib.parse import quote
 
 from ggt_lab.base.errors import GgtLabError, StorageError
 from ggt_lab.base.files import disk_error, write_whole
 
 BUSY_SECONDS = 60
+CAN_SERIALIZE = hasattr(sqlite3.Connection, "serialize")  # not in a Python built on an older SQLite
 
 
 class Kind(NamedTuple):
@@ -20,6 +24,12 @@ class Kind(NamedTuple):
     schema: str
 
 
+def file_uri(path: PurePath) -> str:
+    """SQLite refuses a host in a URI, so a share's server goes into the path: file:////server/share/name."""
+    text = re.sub(r"^//\?/(UNC/)?", lambda found: "//" if found[1] else "", path.as_posix())
+    return "file://" + quote(os.fsencode(text if text.startswith("/") else f"/{text}"), safe="/:")
+
+
 class Database:
     """Uses a rollback journal, because WAL needs memory that a network share cannot share."""
 
@@ -27,7 +37,7 @@ class Database:
         """Open an existing file or, with no path, start a new database in memory."""
         self.kind, self.path = kind, path
         with self._translated():
-            address = f"{path.resolve().as_uri()}?mode=rw" if path else ":memory:"
+            address = f"{file_uri(path.resolve())}?mode=rw" if path else ":memory:"
             self._sql = sqlite3.connect(address, uri=True, isolation_level=None, timeout=BUSY_SECONDS)
         if path is None:
             marks = f"PRAGMA application_id = {kind.application_id}; PRAGMA user_version = {kind.version};"
@@ -60,7 +70,13 @@ class Database:
 
     def save_as(self, path: Path) -> None:
         """A new file appears whole, so that an empty or short one is always a sign of damage."""
-        write_whole(path, self._sql.serialize())
+        write_whole(path, self._sql.serialize() if CAN_SERIALIZE else self._copied())
+
+    def _copied(self) -> bytes:
+        with tempfile.TemporaryDirectory() as folder:
+            with closing(sqlite3.connect(copy := Path(folder, "copy"))) as other:
+                self._sql.backup(other)
+            return copy.read_bytes()
 
     def mark_current(self) -> None:
         """Called in the transaction that adds to an older file, so that older releases refuse it by name."""
