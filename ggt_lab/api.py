@@ -6,7 +6,7 @@ from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
-from ggt_lab.base.errors import GgtLabError
+from ggt_lab.base.errors import GgtLabError, interruptible
 from ggt_lab.campaign.checks import load_setup
 from ggt_lab.campaign.loop import Host, InProcess
 from ggt_lab.campaign.record import Record
@@ -77,13 +77,13 @@ def run_setup(
         )
     if setup.files_lab and folder is None:
         raise GgtLabError("a files lab needs a run folder for its rounds; pass `out`")
-    with opened(setup, folder, source) as journal:
+    with interruptible(), opened(setup, folder, source) as journal:
 
-        def changed() -> None:
-            if folder:
-                publish(journal, folder)
+        def changed() -> bool:
+            written = folder is None or publish(journal, folder)
             if show:
                 show(journal.read())
+            return written
 
         try:
             function = FunctionLab(lab, setup.samples, takes_cts=setup.covers_ct is not None) if lab else None

@@ -1,6 +1,7 @@
 """The product's own error, and help with wording it."""
 
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable, Iterator, Sequence
+from contextlib import contextmanager
 from difflib import get_close_matches
 
 
@@ -10,6 +11,22 @@ class GgtLabError(Exception):
 
 class StorageError(GgtLabError):
     """The fault lies with the disk or the record, not with what the user handed in."""
+
+
+class HeldError(StorageError):
+    """A file that may be open in another program. On Windows, Excel and virus scanners keep everyone else out."""
+
+
+@contextmanager
+def interruptible() -> Iterator[None]:
+    """Ctrl-C inside a compiled kernel surfaces as a SystemError. Raise it as what it is."""
+    try:
+        yield
+    except SystemError as error:
+        cause: BaseException | None = error
+        while cause and not isinstance(cause, KeyboardInterrupt):
+            cause = cause.__cause__ or cause.__context__
+        raise cause or error from None
 
 
 def listed(names: Sequence[object], most: int = 8) -> str:

@@ -3,22 +3,39 @@
 import errno
 import os
 import re
-from collections.abc import Iterable, Sequence
+import time
+from collections.abc import Callable, Iterable, Sequence
 from contextlib import suppress
 from pathlib import Path
+from typing import TypeVar
 
 from ggt_lab.base import limits
-from ggt_lab.base.errors import GgtLabError, StorageError
+from ggt_lab.base.errors import GgtLabError, HeldError, StorageError
 
+T = TypeVar("T")
+
+PAUSES = (0.05, 0.15, 0.3, 0.5)  # seconds
 _FORMULA = re.compile(r"'*\s*[=+\-@]|'*[\t\r]")
 _NUMBER = re.compile(r"-\d+(\.\d+)?(e[-+]?\d+)?")
 _NEEDS_QUOTES = re.compile(r'[",;\t\r\n]')
 
 
+def patiently(action: Callable[[], T]) -> T:
+    """Try again for a moment, which is as long as a virus scanner holds a new file."""
+    for pause in PAUSES:
+        try:
+            return action()
+        except PermissionError:
+            time.sleep(pause)
+    return action()
+
+
 def read_bytes(path: Path, most: int = limits.FILE_BYTES) -> bytes:
     try:
-        with path.open("rb") as file:
+        with patiently(lambda: path.open("rb")) as file:
             data = file.read(most + 1)
+    except PermissionError:
+        raise HeldError(f"{path}: cannot be read; close it in any other program, or check its permissions") from None
     except (OSError, ValueError) as error:
         reason = getattr(error, "strerror", None) or error
         raise GgtLabError(f"{path}: cannot be read ({reason}); check the path") from None
@@ -31,7 +48,8 @@ def disk_error(path: Path, error: OSError) -> GgtLabError:
     if error.errno in (errno.ENOSPC, errno.EDQUOT, errno.EFBIG):
         return StorageError(f"{path}: the disk is full; free some space and run the same command again")
     if error.errno in (errno.EACCES, errno.EPERM, errno.EROFS):
-        return StorageError(f"{path}: read-only, or open in another program; make it writable and try again")
+        kind = StorageError if error.errno == errno.EROFS else HeldError
+        return kind(f"{path}: read-only, or open in another program; make it writable and try again")
     return StorageError(f"{path}: {error.strerror or error}; mend that and run the same command again")
 
 
@@ -55,10 +73,11 @@ def write_whole(path: Path, content: bytes | str) -> None:
                 file.write(content.encode() if isinstance(content, str) else content)
                 file.flush()
                 os.fsync(file.fileno())
-            draft.replace(path)
+            patiently(lambda: draft.replace(path))
             _sync_folder(path.parent)
         finally:
-            draft.unlink(missing_ok=True)
+            with suppress(PermissionError):  # `remove_drafts` clears it later
+                draft.unlink(missing_ok=True)
     except OSError as error:
         raise disk_error(path, error) from None
 

@@ -6,8 +6,8 @@ from contextlib import suppress
 from itertools import count
 from pathlib import Path
 
-from ggt_lab.base.errors import GgtLabError, StorageError, counted
-from ggt_lab.base.files import disk_error, write_whole
+from ggt_lab.base.errors import GgtLabError, HeldError, StorageError, counted
+from ggt_lab.base.files import disk_error, patiently, write_whole
 from ggt_lab.campaign.intake import submit
 from ggt_lab.campaign.journal import Journal
 from ggt_lab.campaign.submission import Request
@@ -48,7 +48,11 @@ class Inbox:
         for path, state in self._files():
             last, since = before.get(path, (None, now))
             if state == last and now - since >= SETTLE_SECONDS:
-                self._take(journal, path)
+                try:
+                    self._take(journal, path)
+                except HeldError as error:  # taking a file twice is harmless
+                    log.warning("%s. It stays in the inbox, and is tried again.", error)
+                    self._seen[path] = (state, now)
             else:
                 self._seen[path] = (state, since if state == last else now)
 
@@ -60,7 +64,7 @@ class Inbox:
                 name = path.name.casefold()
                 if name.startswith((".", "~")) or name.endswith(_TEMPORARY) or name in _SYSTEM:
                     continue
-                with suppress(FileNotFoundError):
+                with suppress(FileNotFoundError, PermissionError):
                     if path.is_file() and (stat := path.stat()).st_size:
                         found.append((path, (stat.st_size, stat.st_mtime_ns)))
         except OSError as error:
@@ -88,7 +92,7 @@ class Inbox:
         try:
             target.parent.mkdir(exist_ok=True)
             with suppress(FileNotFoundError):
-                path.rename(target)
+                patiently(lambda: path.rename(target))
         except OSError as error:
             raise disk_error(path, error) from None
         return target

@@ -43,7 +43,7 @@ class InProcess:
 
 
 def advance(
-    journal: Journal, host: Host, lab: Simulated | FunctionLab | None, changed: Callable[[], None] | None = None
+    journal: Journal, host: Host, lab: Simulated | FunctionLab | None, changed: Callable[[], object] | None = None
 ) -> Record:
     """Go on until the campaign ends or, with no `lab` to ask, until a round waits for files."""
     simulated = lab if isinstance(lab, Simulated) else None

@@ -7,7 +7,7 @@ from pathlib import Path
 import numpy as np
 
 from ggt_lab.base.arrays import OUTCOME_NAMES, Array
-from ggt_lab.base.files import csv_text, write_whole
+from ggt_lab.base.files import csv_text
 from ggt_lab.bench.plates import Layout, transfers
 from ggt_lab.bench.worklists import table as worklists
 from ggt_lab.bench.worklists.job import Job
@@ -20,14 +20,14 @@ def round_folder(folder: Path, number: int) -> Path:
     return folder / "rounds" / f"{number:03}"
 
 
-def write_outputs(folder: Path, record: Record) -> None:
-    """A round's files are written only where they are missing: someone may have filled one in."""
+def outputs(folder: Path, record: Record) -> Iterator[tuple[Path, str | bytes]]:
+    """The files that are due. A round's are only where they are missing: someone may have filled one in."""
     for round_ in record.rounds:
         for name, content in _round_files(record, round_):
             if not (path := round_folder(folder, round_.number) / name).exists():
-                write_whole(path, content())
-    write_whole(folder / "calls.csv", _calls(record))
-    write_whole(folder / "result.json", result_of(record).to_json())
+                yield path, content()
+    yield folder / "calls.csv", _calls(record)
+    yield folder / "result.json", result_of(record).to_json()
 
 
 def _round_files(record: Record, round_: Round) -> Iterator[tuple[str, Callable[[], str | bytes]]]:

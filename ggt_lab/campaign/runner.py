@@ -1,6 +1,7 @@
 """Start or resume a campaign in its folder, and wait for a real lab."""
 
 import logging
+import math
 import os
 import secrets
 import time
@@ -24,6 +25,7 @@ from ggt_lab.labs.function import FunctionLab
 log = logging.getLogger("ggt_lab")
 
 POLL_SECONDS = 0.5
+HELD_SECONDS = 5
 
 
 @contextmanager
@@ -72,22 +74,30 @@ def drive(
     function: FunctionLab | None,
     folder: Path | None,
     wait: bool,
-    changed: Callable[[], None],
+    changed: Callable[[], bool],
 ) -> Record:
-    """Advance until the end or, unless `wait`, until a round needs readouts that the inbox does not have."""
+    """Advance until the end or, unless `wait`, until a round needs readouts that the inbox does not have.
+
+    `changed` says whether it brought the folder up to date. While it has not, a waiting run asks it again.
+    """
     inbox = Inbox(folder) if folder and journal.read().setup.files_lab else None
     if inbox:
         inbox.collect(journal)
-    lab = function or journal.read().setup.simulated_lab()
-    changed()
-    while (record := advance(journal, host, lab, changed)).calls is None and inbox:
+    lab, again_at = function or journal.read().setup.simulated_lab(), math.inf
+
+    def tell() -> None:
+        nonlocal again_at
+        again_at = math.inf if changed() else time.monotonic() + HELD_SECONDS
+
+    tell()
+    while (record := advance(journal, host, lab, tell)).calls is None and inbox:
         host.rest()
         patience = time.monotonic() + 5 * SETTLE_SECONDS
         while record.pending:
             inbox.collect(journal)
-            if (latest := journal.read()) is not record:
+            if (latest := journal.read()) is not record or (wait and time.monotonic() > again_at):
                 record = latest
-                changed()
+                tell()
             elif not wait and (not inbox.settling or time.monotonic() > patience):
                 return record
             else:

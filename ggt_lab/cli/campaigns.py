@@ -171,5 +171,6 @@ def report(folder: Path) -> None:
         publish_study(results, folder)
     else:
         with closing(Journal.open(folder)) as journal:
-            publish(journal, folder)
+            if not publish(journal, folder):
+                raise SystemExit(1)
     say(f"Next: open {folder / 'report.html'}")

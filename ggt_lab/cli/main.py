@@ -7,7 +7,7 @@ from typing import Any
 
 import click
 
-from ggt_lab.base.errors import GgtLabError
+from ggt_lab.base.errors import GgtLabError, interruptible
 from ggt_lab.base.files import disk_error
 from ggt_lab.base.version import __version__
 from ggt_lab.cli import analysis, bench, calibrate, campaigns, protocols, simulations
@@ -20,7 +20,8 @@ class Commands(click.Group):
 
     def invoke(self, ctx: click.Context) -> Any:
         try:
-            return super().invoke(ctx)
+            with interruptible():
+                return super().invoke(ctx)
         except KeyboardInterrupt:
             note("\nStopped. Nothing recorded is lost; the same command resumes.")
             ctx.exit(130)
