@@ -7,7 +7,8 @@ import signal
 import sys
 import threading
 from collections.abc import Iterator
-from contextlib import ExitStack, contextmanager
+from contextlib import AbstractContextManager, ExitStack, contextmanager
+from importlib import import_module
 from typing import Any
 
 from ggt_lab.base.errors import GgtLabError
@@ -16,6 +17,7 @@ from ggt_lab.cluster.privacy import NO_REPORTS, ONE_THREAD, environment, private
 from ggt_lab.cluster.watch import answers
 
 OBJECT_STORE_BYTES = 2 << 30
+TESTED_RAY = "2.61"
 
 _QUIET: dict[str, Any] = {"logging_level": logging.CRITICAL, "log_to_driver": False}
 
@@ -33,23 +35,45 @@ def handler_kept(number: signal.Signals, meanwhile: signal.Handlers | None = Non
             signal.signal(number, handler)
 
 
-def _forget_token() -> None:
-    """Ray reads its token once for a process, but each connection here has its own."""
-    from ray._raylet import AuthenticationTokenLoader  # type: ignore[attr-defined]
+def _private(module: str, name: str) -> Any:
+    """One of Ray's private names, or None where this release of Ray has moved it."""
+    try:
+        return getattr(import_module(module), name, None)
+    except ImportError:
+        return None
 
-    AuthenticationTokenLoader.instance().reset_cache()
+
+def _moved(purpose: str) -> GgtLabError:
+    return GgtLabError(
+        f"Ray {sys.modules['ray'].__version__} has moved what ggt-lab needs {purpose}; run this in a new process, "
+        f"use --in-process, or install Ray {TESTED_RAY}"
+    )
+
+
+def _forget_token(ray_is_fresh: bool) -> None:
+    """Ray reads its token once for a process, but each connection here has its own."""
+    if loader := _private("ray._raylet", "AuthenticationTokenLoader"):
+        loader.instance().reset_cache()
+    elif not ray_is_fresh:
+        raise _moved("to give each connection its own token")
 
 
 @contextmanager
-def _silenced() -> Iterator[None]:
-    """No setting stops Ray from printing news of a dead worker to standard output, where `--json` goes."""
-    from ray._private import worker
-
-    printer, worker.print_to_stdstream = worker.print_to_stdstream, lambda data, ignore_prefix: None
+def _replaced(module: str, name: str, value: Any, after: Any = None) -> Iterator[bool]:
+    """Set a private name for a while, and say whether it was there."""
+    if (before := _private(module, name)) is None:
+        yield False
+        return
+    setattr(sys.modules[module], name, value)
     try:
-        yield
+        yield True
     finally:
-        worker.print_to_stdstream = printer
+        setattr(sys.modules[module], name, before if after is None else after)
+
+
+def _silenced() -> AbstractContextManager[bool]:
+    """No setting stops Ray from printing news of a dead worker to standard output, where `--json` goes."""
+    return _replaced("ray._private.worker", "print_to_stdstream", lambda data, ignore_prefix: None)
 
 
 @contextmanager
@@ -57,14 +81,15 @@ def embedded() -> Iterator[None]:
     token = {"RAY_AUTH_MODE": "token", "RAY_AUTH_TOKEN": secrets.token_hex(32)}
     with private_home() as private, watched(private["HOME"]), environment(token), ExitStack() as stack:
         with environment(private | ONE_THREAD):
+            fresh = "ray" not in sys.modules
             import ray
-            from ray._private import ray_constants
 
             # Read when Ray is imported, which the caller may have done already. Put back Ray's own default.
-            stack.callback(setattr, ray_constants, "ENABLE_RAY_CLUSTER", sys.platform == "linux")
-            ray_constants.ENABLE_RAY_CLUSTER = False
+            loopback = _replaced("ray._private.ray_constants", "ENABLE_RAY_CLUSTER", False, sys.platform == "linux")
+            if not stack.enter_context(loopback) and not fresh:
+                raise _moved("to keep it on this machine")
             stack.enter_context(_silenced())
-            _forget_token()
+            _forget_token(fresh)
             stack.callback(_shut_down)
             try:
                 ray.init(
@@ -88,9 +113,8 @@ def _cpus_wanted() -> int | None:
 
 def _object_store_bytes() -> int | None:
     """Ray's default is a third of the memory; its own choice stands only on a small machine."""
-    from ray._common.utils import get_system_memory
-
-    return OBJECT_STORE_BYTES if get_system_memory() > 4 * OBJECT_STORE_BYTES else None
+    memory = _private("ray._common.utils", "get_system_memory")
+    return OBJECT_STORE_BYTES if memory and memory() > 4 * OBJECT_STORE_BYTES else None
 
 
 def _shut_down() -> None:
@@ -114,9 +138,10 @@ def joined(address: str) -> Iterator[None]:
     }
     local = address.startswith(("127.", "localhost:"))
     with environment(NO_REPORTS | patience | ({"RAY_ENABLE_WINDOWS_OR_OSX_CLUSTER": "0"} if local else {})):
+        fresh = "ray" not in sys.modules
         import ray
 
-        _forget_token()
+        _forget_token(fresh)
         try:
             ray.init(address, runtime_env={"env_vars": ONE_THREAD}, **_QUIET)
         except Exception as error:
