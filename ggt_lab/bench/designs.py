@@ -1,11 +1,16 @@
 """Design files: a 0/1 matrix (`pool,<sample ids>`) or a list (`pool,sample`)."""
 
-from ggt_lab.base.errors import GgtLabError, refuse
+import logging
+from graphlib import CycleError, TopologicalSorter
+
+from ggt_lab.base.errors import GgtLabError, listed, refuse
 from ggt_lab.bench.readouts import POOL_HEADERS, WORDS, pool_key
 from ggt_lab.bench.samples import ID_HEADERS, Samples
 from ggt_lab.bench.tables import Table, find_table
 from ggt_lab.pools.rounds import Design
 from ggt_lab.pools.sets import Listed
+
+log = logging.getLogger("ggt_lab")
 
 Rows = list[tuple[int, str, list[str]]]  # the row, its pool, and the samples it names
 
@@ -19,6 +24,7 @@ def read_design(data: bytes, file: str, samples: Samples | None = None) -> tuple
         )
     problems: list[str] = []
     named, rows = _list(table) if "sample" in table.columns else _matrix(table, problems)
+    named, rows = _unnested(named, rows, samples, file)
     samples = samples or Samples(len(named), tuple(named))
     pools: dict[str, tuple[str, set[int]]] = {}
     unknown = set()
@@ -40,8 +46,29 @@ def read_design(data: bytes, file: str, samples: Samples | None = None) -> tuple
             else:
                 members.add(sample)
     refuse(problems)
-    listed = Listed.of(samples.count, [sorted(members) for _, members in pools.values()])
-    return Design(listed, tuple(spelling for spelling, _ in pools.values())), samples
+    lists = Listed.of(samples.count, [sorted(members) for _, members in pools.values()])
+    return Design(lists, tuple(spelling for spelling, _ in pools.values())), samples
+
+
+def _unnested(named: list[str], rows: Rows, samples: Samples | None, file: str) -> tuple[list[str], Rows]:
+    """A pool inside a pool stands for its members. Where pools would then hold themselves, the ids only coincide."""
+    held: dict[str, list[str]] = {}
+    for _, pool, names in rows:
+        held.setdefault(str(pool), []).extend(names)
+    inner = {name for name in named if held.get(name, [name]) != [name] and (not samples or samples.find(name) is None)}
+    try:
+        order = [*TopologicalSorter({pool: inner.intersection(names) for pool, names in held.items()}).static_order()]
+    except CycleError:
+        return named, rows
+    if inner and all(name.isdecimal() for name in inner):
+        log.warning("%s: %s are taken as samples, though pools have those ids too", file, listed(sorted(inner)))
+    if all(name.isdecimal() for name in inner):
+        return named, rows
+    log.info("%s: these pools stand for their members inside other pools: %s", file, listed(sorted(inner)))
+    for pool in order:
+        held[pool] = [*dict.fromkeys(each for name in held[pool] for each in (held[name] if name in inner else [name]))]
+    firsts = {str(pool): row for row, pool, _ in reversed(rows)}
+    return [name for name in named if name not in inner], [(firsts[pool], pool, names) for pool, names in held.items()]
 
 
 def _list(table: Table) -> tuple[list[str], Rows]:
