@@ -36,7 +36,7 @@ def checked(calls: Calls, evidence: Evidence, count_known: bool, error: float) -
         calls = calls.warned(evidence.skipped_note)
     if count_known and calls.settled:
         calls = with_extra_positives(calls, _extra_positives(calls, evidence, error))
-    suspects, expected, chance = _disagreeing(evidence, calls.positives)
+    suspects, expected, chance = _disagreeing(evidence, calls)
     calls = replace(calls, suspects=tuple(evidence.pool_ids(suspects)))
     if len(impossible := impossible_pools(evidence, calls.positives)):
         return replace(calls, settled=False, confidence=None, basis=None).warned(
@@ -79,14 +79,17 @@ def with_extra_positives(calls: Calls, extra: Array) -> Calls:
     )
 
 
-def _disagreeing(evidence: Evidence, positives: Array) -> tuple[Array, float, float]:
+def _disagreeing(evidence: Evidence, calls: Calls) -> tuple[Array, float, float]:
     """The suspect pools, how many the assay explains, and the chance of as many or more."""
-    counts, sizes = evidence.pools.count(positives), evidence.pools.sizes()
+    counts, sizes = evidence.pools.count(calls.positives), evidence.pools.sizes()
     f = evidence.assay.chance(counts, sizes)
     # On a slope either reading is ordinary, unless it is very unlikely.
     plateau = (counts == 0) | (f >= evidence.assay.chance(sizes, sizes)) | (f <= evidence.assay.chance(0, sizes))
     odd = np.minimum(f, 1 - f)
     judged = (odd < 0.02) | (plateau & (odd < 0.5))
+    if not calls.settled and calls.probabilities is not None:
+        # A pool may well hold a positive that no list can name yet. That is no fault of the pool.
+        judged &= np.abs(evidence.pools.sums(calls.probabilities) - counts) < 0.5
     suspects = np.flatnonzero(judged & ((f > 0.5) != (evidence.outcomes == 1)))
     chance = bdtrc(len(suspects) - 1, judged.sum(), odd[judged].mean()) if len(suspects) else 1.0
     return suspects, float(odd[judged].sum()), float(chance)

@@ -69,11 +69,20 @@ class Explanation:
         return float(by_chance + behind)
 
     @cached_property
+    def _backed(self) -> Array:
+        backed = self.posterior.backed.copy()
+        backed[self.posterior.best] = backed[self.evidence.past_cut_off] = 0
+        return backed
+
+    @cached_property
+    def leads(self) -> Array:
+        return np.flatnonzero(self.evidence.amplified & (self.evidence.pools.sums(self._backed) >= LEAD))
+
+    @cached_property
     def suspects(self) -> Array:
         """The unlisted samples that an amplification points to, however weak they may be."""
-        backed, pools = self.posterior.backed.copy(), self.evidence.pools
-        backed[self.posterior.best] = backed[self.evidence.past_cut_off] = 0
-        members = np.unique(pools.select(self.evidence.amplified & (pools.sums(backed) >= LEAD)).members)
+        backed, pools = self._backed, self.evidence.pools
+        members = np.unique(pools.select(np.isin(np.arange(len(pools)), self.leads)).members)
         return np.union1d(members[backed[members] >= SUSPECT], np.flatnonzero(backed >= LONE_SUSPECT))
 
     @cached_property
