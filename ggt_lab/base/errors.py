@@ -17,6 +17,12 @@ class HeldError(StorageError):
     """A file that may be open in another program. On Windows, Excel and virus scanners keep everyone else out."""
 
 
+class Objection(str):
+    """A problem that stops a new campaign. One that is already under way goes on, with this as a warning."""
+
+    __slots__ = ()
+
+
 @contextmanager
 def interruptible() -> Iterator[None]:
     """Ctrl-C inside a compiled kernel surfaces as a SystemError. Raise it as what it is."""

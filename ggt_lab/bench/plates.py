@@ -7,7 +7,7 @@ from typing import NamedTuple
 
 from ggt_lab.base.arrays import NEGATIVE, POSITIVE
 from ggt_lab.bench.samples import Samples
-from ggt_lab.bench.wells import Well, nth_well, parse_well, smallest_plate
+from ggt_lab.bench.wells import Shape, Well, parse_well, shape_of, smallest_plate
 from ggt_lab.pools.sets import Listed
 from ggt_lab.protocol.labs import FilesLab
 
@@ -16,7 +16,7 @@ from ggt_lab.protocol.labs import FilesLab
 class Layout:
     """Pools take `wells` in order on each plate in turn. Every plate has the same controls."""
 
-    format: int
+    shape: Shape
     pools: int
     plates: tuple[str, ...]
     wells: tuple[Well, ...]
@@ -49,10 +49,11 @@ class Transfer(NamedTuple):
 
 def control_wells(lab: FilesLab) -> dict[Well, int]:
     """Controls given as a count take the last free wells, the positive ones last of all."""
+    shape = shape_of(lab.plate)
     kinds = {POSITIVE: lab.controls.positive, NEGATIVE: lab.controls.negative}
     named = {outcome: wells for outcome, wells in kinds.items() if not isinstance(wells, int)}
-    controls = {well: outcome for outcome, wells in named.items() for well in map(parse_well, wells) if well}
-    free = (well for at in reversed(range(lab.plate)) if (well := nth_well(at, lab.plate)) not in controls)
+    controls = {well: outcome for outcome, wells in named.items() for text in wells if (well := shape.find(str(text)))}
+    free = (well for at in reversed(range(shape.size)) if (well := shape.nth(at)) not in controls)
     for outcome, count in kinds.items():
         if isinstance(count, int):
             controls |= {well: outcome for _, well in zip(range(count), free, strict=False)}
@@ -60,14 +61,25 @@ def control_wells(lab: FilesLab) -> dict[Well, int]:
 
 
 def lay_out(lab: FilesLab, number: int, pools: int) -> Layout:
-    controls = control_wells(lab)
-    wells = [well for at in range(lab.plate) if (well := nth_well(at, lab.plate)) not in controls]
+    controls, shape = control_wells(lab), shape_of(lab.plate)
+    wells = [well for at in range(shape.size) if (well := shape.nth(at)) not in controls]
     plates = tuple(f"R{number}-Plate{at + 1}" for at in range(-(-pools // len(wells))))
-    return Layout(lab.plate, pools, plates, tuple(wells[:pools]), controls)
+    return Layout(shape, pools, plates, tuple(wells[:pools]), controls)
 
 
-def source_format(lab: FilesLab, samples: Samples) -> int:
-    return lab.source_plate or smallest_plate([well for text in set(samples.wells or ()) if (well := parse_well(text))])
+def source_shape(lab: FilesLab, samples: Samples) -> Shape:
+    return shape_of(lab.source_plate) if lab.source_plate else smallest_plate([reach(samples)])
+
+
+def reach(samples: Samples) -> Well:
+    """The last row and the last column that the sheet names."""
+    wells = [well for text in set(samples.wells or ()) if (well := parse_well(text))] or [Well(0, 0)]
+    return Well(max(well.row for well in wells), max(well.column for well in wells))
+
+
+def source_is_sure(lab: FilesLab, samples: Samples) -> bool:
+    """A1 to D2 fit a 96-well plate, but a 4 × 6 rack too. Only wells in a plate's last row show its height."""
+    return bool(lab.source_plate) or not samples.wells or reach(samples).row + 1 == source_shape(lab, samples).rows
 
 
 def pools_by_sample(pools: Listed) -> Iterator[tuple[int, list[int]]]:
@@ -80,7 +92,7 @@ def pools_by_sample(pools: Listed) -> Iterator[tuple[int, list[int]]]:
 
 
 def transfers(pools: Listed, layout: Layout, samples: Samples, lab: FilesLab) -> list[Transfer]:
-    plate, volume = source_format(lab, samples), lab.volumes.transfer if lab.volumes else 0.0
+    plate, volume = source_shape(lab, samples), lab.volumes.transfer if lab.volumes else 0.0
     return [
         Transfer(*samples.source(sample, plate), *layout.place(pool), volume)
         for sample, own in pools_by_sample(pools)

@@ -1,19 +1,15 @@
 """The `lab` of a protocol."""
 
-import re
 from typing import Annotated, Any, Literal, Self
 
 from pydantic import Discriminator, Field, Tag, model_validator
 
 from ggt_lab.assay.models import Assay
 from ggt_lab.assay.qpcr import CtFile, Cts
-from ggt_lab.base.model import Fraction, Model, Number, Positive, Whole, either
+from ggt_lab.base.model import Count, Fraction, Model, Number, Positive, Whole, either
+from ggt_lab.protocol.worklists import Worklist
 
-PlateFormat = Literal[96, 384, 1536]
-Wells = Annotated[Whole | tuple[str, ...], either("write a count, or a list of wells such as [H12]")]
-Column = Literal["source_plate", "source_well", "destination_plate", "destination_well", "volume"]
-Label = Annotated[str, Field(pattern=r"^[^\x00-\x1f\x7f-\x9f;]{0,32}$")]
-
+Wells = Annotated[Whole | tuple[str | Count, ...], either("write a count, or a list of wells such as [H12]")]
 CUT_OFFS = ("ct_below", "signal_above", "signal_below", "sd_above_negatives", "times_negatives")
 ONE_CUT_OFF = f"needs exactly one cut-off; give one of {', '.join(CUT_OFFS)}"
 
@@ -58,7 +54,7 @@ class PositiveIf(Model):
     internal_control: str | None = None
     """A target that must amplify in every pool; a well where it does not has failed."""
     internal_control_ct_below: Positive | None = None
-    """The internal control also fails at this Ct or later."""
+    """The internal control also fails at this Ct or later. Default: 40."""
 
     @property
     def cut_offs(self) -> list[str]:
@@ -97,58 +93,51 @@ class Volumes(Model):
     """Of each sample that has no volume in the sheet. Default: no limit."""
 
 
-def _allow_bare_format(schema: dict[str, Any]) -> None:
-    schema["type"] = ["object", "string"]
+class Rack(Model):
+    """Any rows and columns."""
+
+    rows: Annotated[Count, Field(le=32)]
+    columns: Annotated[Count, Field(le=48)]
+    order: Literal["rows", "columns"] | None = None
+    """Where a sheet numbers the positions: whether 1, 2, 3 run along the rows or down the columns."""
 
 
-class Worklist(Model, json_schema_extra=_allow_bare_format):
-    """A robot's file for each round: a format's name, or the name with its keys."""
+class Carrier(Model):
+    """Tubes that go by number alone, as in a linear carrier or a rotor."""
 
-    format: Literal["generic", "hamilton", "echo", "tecan", "opentrons"]
-    columns: dict[Column, Label] = Field(default_factory=dict)
-    """generic, hamilton: other names for the columns."""
-    drop_nl: Literal[2.5, 25] = 2.5  # type: ignore[valid-type]
-    """echo: the drop size."""
-    liquid_class: Label = ""
-    """tecan."""
-    source_labware: Label = ""
-    """tecan: the rack type. opentrons: the load name."""
-    destination_labware: Label = ""
-    """tecan: the rack type. opentrons: the load name."""
-    mount: Literal["left", "right"] = "left"
-    """opentrons: where the single-channel pipette is."""
+    positions: Annotated[Count, Field(le=384)]
 
-    @model_validator(mode="before")
-    @classmethod
-    def _bare_format(cls, value: Any) -> Any:
-        return {"format": value} if isinstance(value, str) else value
 
-    @model_validator(mode="after")
-    def _keys_of_its_format(self) -> Self:
-        own = {
-            "echo": {"drop_nl"},
-            "tecan": {"liquid_class", "source_labware", "destination_labware"},
-            "opentrons": {"source_labware", "destination_labware", "mount"},
-        }.get(self.format, {"columns"})
-        for key, value in self:
-            if key not in {*own, "format"} and value != Worklist.model_fields[key].get_default(
-                call_default_factory=True
-            ):
-                raise ValueError(f"has {key}, which {self.format} does not use; remove it")
-        names = self.source_labware + self.destination_labware
-        if self.format == "opentrons" and not re.fullmatch(r"[a-z0-9_.]*", names):
-            raise ValueError("has labware that is no Opentrons load name; copy it from the labware library")
-        return self
+Holder = Annotated[
+    Literal[96, 384, 1536] | Rack | Carrier,
+    either("write 96, 384 or 1536, {rows: 4, columns: 6} with an optional `order`, or {positions: 32}"),
+]
+
+
+class ExportColumns(Model):
+    """For an instrument whose export is not recognised."""
+
+    well: str | None = None
+    """The header of the wells' column."""
+    value: str | None = None
+    """The header of the column of Cts or signals."""
+    target: str | None = None
+    """The header of the column that names each row's target."""
+    holds_cts: Annotated[bool, Field(strict=True)] = False
+    """A grid or a list with no header to say so holds Cts."""
+    tube_order: Literal["rows", "columns"] | None = None
+    """Where a plate's pools went into a rotor's numbered tubes: whether along the plate's rows or down its columns."""
 
 
 class FilesLab(Model):
     """A real lab: rounds go out as files, and readouts come back as files."""
 
     kind: Literal["files"] = "files"
-    plate: PlateFormat = 96
-    """Wells on a plate of pools."""
-    source_plate: PlateFormat | None = None
-    """Wells on a plate of samples. Default: the smallest format that holds the sheet's wells."""
+    plate: Holder = 96
+    """What holds the pools: a plate's wells, a rack's rows and columns, or a rotor's positions."""
+    source_plate: Holder | None = None
+    """The same for the samples. Default: the smallest plate that holds the sheet's wells."""
+    export: ExportColumns = ExportColumns()
     positive_if: PositiveIf | None = None
     """Needed for instrument exports, unless the assay is `qpcr`. Plain readouts need none."""
     controls: Controls = Controls()
@@ -158,7 +147,7 @@ class FilesLab(Model):
     @property
     def well_capacity(self) -> float:
         given = self.volumes.well_capacity if self.volumes else None
-        return given or {96: 200.0, 384: 50.0, 1536: 10.0}[self.plate]
+        return given or {384: 50.0, 1536: 10.0}.get(self.plate if isinstance(self.plate, int) else 0, 200.0)
 
 
 def _kind(value: Any) -> str:

@@ -1,8 +1,8 @@
 """The protocol file."""
 
-from typing import Annotated, Literal
+from typing import Annotated, Literal, Self
 
-from pydantic import Field
+from pydantic import Field, model_validator
 
 from ggt_lab.assay.models import Assay, Classical
 from ggt_lab.base import limits
@@ -24,6 +24,29 @@ class Pooling(Model):
     """The budget. Default: twice the samples for a files lab, else none."""
 
 
+ColumnName = Annotated[
+    Annotated[str, Field(min_length=1)] | Annotated[Count, Field(le=1000)] | Literal[False] | None,
+    either("write the column's header, its number from 1, or false for none"),
+]
+
+
+class SheetColumns(Model):
+    """The sample sheet's columns, by header or, where it has none, by number. What is left out is recognised."""
+
+    id: ColumnName = None
+    plate: ColumnName = None
+    well: ColumnName = None
+    prior: ColumnName = None
+    volume: ColumnName = None
+
+    @model_validator(mode="after")
+    def _one_way(self) -> Self:
+        kinds = {type(name) for _, name in self if name}
+        if len(kinds) > 1 or self.id is False or (int in kinds and not self.id):
+            raise ValueError("needs an id, and headers or numbers but not both; correct it")
+        return self
+
+
 class Protocol(Model):
     """A pooled testing campaign."""
 
@@ -37,6 +60,7 @@ class Protocol(Model):
         either(f"write a count from 1 to the limit of {limits.SAMPLES:,}, or the path of a sample sheet"),
     ]
     """A count (ids S1, S2, ...), or the path of a sample sheet."""
+    sheet_columns: SheetColumns = SheetColumns()
     assay: Assay = Classical()
     error: Chance = 0.01
     """The allowed chance that the final list is wrong in any way."""

@@ -97,6 +97,8 @@ def _explain(kind: Any, error: ErrorDetails) -> Problem:
         return place, f"{key} is {shown}; use {context['expected']}"
     if cause == "string_pattern_mismatch":
         return place, f"{key} is {shown}; use at most 32 characters, with no `;` and no line break"
+    if cause == "string_too_long":
+        return place, f"{key} is {shown}; use at most {context['max_length']} characters"
     if cause == "too_short":
         return place, f"{key} is empty; give at least one"
     if bound := next((name for name in _BOUNDS if name in context), None):
