@@ -27,8 +27,11 @@ class Numbers:
         mark = _decimal_mark(text)
         if _EITHER_WAY.fullmatch(text):
             own = text[-4]
-            mark = own if self._small or not self._separator else self.mark
-            if mark is None and own == "," and self._separator != ";":
+            # A workbook's own numbers come with a point and no final 0. Its text is as unclear as any other.
+            typed = not self._separator and (own == "," or text.endswith("0"))
+            mark = own if self._small or (not self._separator and not typed) else self.mark
+            mark = None if typed and mark == "." and not self._small else mark
+            if mark is None and (typed or (own == "," and self._separator != ";")):
                 raise GgtLabError(
                     f"{where}: {text} could be a decimal or thousands; save the file with decimal points "
                     "and no thousands separators"

@@ -2,40 +2,17 @@
 
 import re
 from collections.abc import Callable, Iterable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
+from typing import NamedTuple
 
 from ggt_lab.base import limits
 from ggt_lab.base.errors import GgtLabError, refuse
+from ggt_lab.bench.sample_tables import EMPTY_WORDS, UNREAD_WORDS, find_samples
 from ggt_lab.bench.sheets import NotText
-from ggt_lab.bench.tables import Table, find_table
-from ggt_lab.bench.wells import Well, nth_well, parse_well
-
-ID_HEADERS = (
-    *("sampleid", "sampleids", "specimenid", "sample", "id", "samplename", "specimen", "samplebarcode", "barcode"),
-    *("tubeid", "tubebarcode", "accession", "accessionnumber", "accessionno", "samplenumber", "sampleno"),
-    *("samplecode", "identifier", "name", "samples"),
-)
-_VOLUMES = ("availablevolume", "volume", "vol", "samplevolume", "available")
-COLUMNS = {
-    "id": ID_HEADERS,
-    "plate": (
-        "sourceplate",
-        "sourceplatename",
-        "sourceplateid",
-        "plate",
-        "plateid",
-        "platename",
-        "platebarcode",
-        "rack",
-        "rackid",
-        "rackbarcode",
-    ),
-    "well": ("sourcewell", "well", "wellposition", "wellid", "sourceposition", "position", "welllocation"),
-    "prior": ("prior", "priorprobability", "probability", "risk"),
-    "volume": tuple(name + unit for name in _VOLUMES for unit in ("", "ul", "inul")),
-    "millilitres": tuple(name + "ml" for name in _VOLUMES),
-}
+from ggt_lab.bench.tables import Table, key
+from ggt_lab.bench.wells import Shape, Well, parse_number, parse_well
+from ggt_lab.protocol.models import SheetColumns
 
 
 @dataclass(frozen=True)
@@ -63,28 +40,71 @@ class Samples:
     def _places(self) -> dict[str, int]:
         return {name: at for at, name in enumerate(self.names or ())}
 
-    def source(self, sample: int, plate: int) -> tuple[str, Well]:
-        """Where a sample stands. With no wells in the sheet, samples fill plates of this format row by row."""
-        if self.wells and (well := parse_well(self.wells[sample])):
+    def source(self, sample: int, shape: Shape) -> tuple[str, Well]:
+        """Where a sample stands. With no wells in the sheet, samples fill holders of this shape in its order."""
+        if self.wells:
+            well = shape.find(self.wells[sample])
+            assert well is not None, "the protocol's checks hold the sheet's wells against the shape"
             return self.plates[sample] if self.plates else "Source1", well
-        return f"Source{sample // plate + 1}", nth_well(sample % plate, plate)
+        return f"Source{sample // shape.size + 1}", shape.nth(sample % shape.size, shape.order)
+
+
+class SampleSheet(NamedTuple):
+    """A sheet, and how it was understood."""
+
+    samples: Samples
+    columns: dict[str, str]  # our name for a column: its header
+    empty_places: list[str]
 
 
 def read_samples(data: bytes, file: str) -> Samples:
-    table = find_table(data, file, COLUMNS, lambda found: "id" in found)
-    if table is None:
-        raise GgtLabError(f"{file}: no column of sample ids; put a header such as `sample_id` above them")
-    if not 0 < len(table.rows) <= limits.SAMPLES:
-        raise GgtLabError(f"{file}: {len(table.rows):,} samples; list from 1 to the limit of {limits.SAMPLES:,}")
+    return read_sample_sheet(data, file, SheetColumns()).samples
+
+
+def read_sample_sheet(data: bytes, file: str, named: SheetColumns) -> SampleSheet:
     problems: list[str] = []
+    table, empty_places = _without_empty_places(find_samples(data, file, named), problems)
+    if not 0 < len(table.rows) <= limits.SAMPLES and not problems:
+        raise GgtLabError(f"{file}: {len(table.rows):,} samples; list from 1 to the limit of {limits.SAMPLES:,}")
     names = _ids(table, problems)
     plates, wells = _positions(table, problems)
     priors = _numbers(table, "prior", lambda p: 0 < p < 1, "a fraction above 0 and below 1", problems)
-    unit, factor = ("volume", 1) if "volume" in table.columns else ("millilitres", 1000)
+    unit, header = "volume" if "volume" in table.columns else "millilitres", table.sheet.rows[table.header]
+    factor = 1000 if unit in table.columns and key(header[table.columns[unit]]).endswith("ml") else 1
     volumes = _numbers(table, unit, lambda v: 0 <= v <= 1e9, "a number that is not negative", problems)
     refuse(problems)
     volumes = volumes and tuple(None if volume is None else volume * factor for volume in volumes)
-    return Samples(len(names), names, plates, wells, priors, volumes)
+    columns = {role: header[at] for role, at in table.columns.items() if any(table.text(r, role) for r in table.rows)}
+    return SampleSheet(Samples(len(names), names, plates, wells, priors, volumes), columns, empty_places)
+
+
+def _well_text(table: Table, row: int) -> str:
+    return table.text(row, "well") or " ".join(filter(None, (table.text(row, "row"), table.text(row, "column"))))
+
+
+def _without_empty_places(table: Table, problems: list[str]) -> tuple[Table, list[str]]:
+    """An empty place is left out. A tube whose code was not read is a sample with no name, which nobody may guess."""
+    kept, empty = [], []
+    placing = {table.columns.get(role) for role in ("plate", "well", "row", "column")}
+    for row in table.rows:
+        name, place = table.text(row, "id"), f"{table.text(row, 'plate')} {_well_text(table, row)}".strip()
+        word = key(name) if name else key(table.text(row, "status"))
+        only_placed = place and all(at in placing for at, text in enumerate(table.sheet.rows[row]) if text)
+        if word in UNREAD_WORDS:
+            problems.append(
+                f"{table.sheet.where(row)}: the tube{f' in {place}' if place else ''} was not read "
+                f"({name or table.text(row, 'status')}); scan it again or type its id, or write EMPTY if there is none"
+            )
+        elif word not in EMPTY_WORDS and not only_placed:
+            kept.append(row)
+        elif _well_text(table, row):
+            empty.append(place)
+        else:
+            problems.append(
+                f"{table.sheet.where(row)}: an empty place, in a sheet with no wells; add a `well` column, or close "
+                "the gap in the rack and remove the row"
+            )
+    return replace(table, rows=kept), empty
 
 
 def _ids(table: Table, problems: list[str]) -> tuple[str, ...]:
@@ -110,16 +130,18 @@ def _ids(table: Table, problems: list[str]) -> tuple[str, ...]:
 
 
 def _positions(table: Table, problems: list[str]) -> tuple[tuple[str, ...] | None, tuple[str, ...] | None]:
-    has_plates, has_wells = (any(table.text(row, name) for row in table.rows) for name in ("plate", "well"))
-    if not has_wells:
+    """A well is kept as its name, and a numbered position as its number, until the rack's shape is known."""
+    has_plates = any(table.text(row, "plate") for row in table.rows)
+    if not any(_well_text(table, row) for row in table.rows):
         if has_plates:
             problems.append(f"{table.sheet.where(table.header)}: plates but no wells; add a `well` column")
         return None, None
     taken: dict[tuple[str, str], int] = {}
+    is_numbered = parse_number(_well_text(table, table.rows[0])) is not None
     for row in table.rows:
-        plate, text, where = table.text(row, "plate"), table.text(row, "well"), table.sheet.where(row)
-        if (well := parse_well(text)) is None:
-            problems.append(f"{where}: the well is {text!r}; write it like A1 or A01")
+        plate, text, where = table.text(row, "plate"), _well_text(table, row), table.sheet.where(row)
+        if (well := (parse_number if is_numbered else parse_well)(text)) is None:
+            problems.append(f"{where}: the well is {text!r}; write them all like A1 or A01, or all as numbers from 1")
         elif has_plates and not (plate and plate.isprintable()):
             problems.append(f"{where}: the plate is {plate!r}; name it in every row, on one line")
         elif (first := taken.setdefault((str(plate), str(well)), row)) != row:

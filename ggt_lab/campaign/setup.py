@@ -1,6 +1,7 @@
 """A protocol with its files read in: everything that a campaign starts from."""
 
 import hashlib
+import logging
 from collections.abc import Callable
 from dataclasses import dataclass, field, replace
 from functools import cached_property
@@ -10,17 +11,21 @@ import numpy as np
 
 from ggt_lab.assay.qpcr import Qpcr
 from ggt_lab.base.arrays import Array
+from ggt_lab.base.errors import GgtLabError, listed
 from ggt_lab.base.files import read_bytes
 from ggt_lab.base.seeds import derive
 from ggt_lab.bench.cts import read_positives_cts, with_cts_read
 from ggt_lab.bench.designs import read_design
-from ggt_lab.bench.samples import Samples, read_samples
+from ggt_lab.bench.samples import Samples, SampleSheet, read_sample_sheet
+from ggt_lab.bench.worklists.table import dead_volume
 from ggt_lab.labs.simulated import Simulated
 from ggt_lab.pools.rounds import Design
 from ggt_lab.protocol.labs import FilesLab, PositiveIf, SimulatedLab
 from ggt_lab.protocol.models import Protocol
 from ggt_lab.protocol.stages import Screen
 from ggt_lab.stages.brief import UNLIMITED, Brief
+
+log = logging.getLogger("ggt_lab")
 
 
 @dataclass(frozen=True, eq=False)
@@ -30,6 +35,7 @@ class Setup:
     design: Design | None = None
     by_function: bool = False  # a Python callable stands in for the protocol's lab
     hashes: dict[str, str] = field(default_factory=dict)  # of the files that were read
+    sheet: SampleSheet | None = None  # how the sample sheet was understood; the journal keeps only its samples
 
     @property
     def files_lab(self) -> FilesLab | None:
@@ -104,7 +110,9 @@ class Setup:
         most = float(self.protocol.pooling.max_uses or UNLIMITED)
         uses = np.array(most)
         if isinstance(lab, FilesLab) and lab.volumes:
-            uses = np.clip(np.floor((self.volumes() - lab.volumes.dead) / lab.volumes.transfer + 1e-9), 0, most)
+            uses = np.clip(
+                np.floor((self.volumes() - dead_volume(lab, self.samples)) / lab.volumes.transfer + 1e-9), 0, most
+            )
         return None if uses.min() >= UNLIMITED else np.broadcast_to(uses, n).astype(np.int64)
 
     def volumes(self) -> Array:
@@ -115,7 +123,7 @@ class Setup:
         return np.where(np.isnan(given), default or np.inf, given)
 
 
-def read_setup(protocol: Protocol, folder: Path, *, by_function: bool = False) -> Setup:
+def read_setup(protocol: Protocol, folder: Path, *, by_function: bool = False, under_way: Setup | None = None) -> Setup:
     hashes = {}
 
     def read(name: str) -> tuple[bytes, str]:
@@ -123,10 +131,40 @@ def read_setup(protocol: Protocol, folder: Path, *, by_function: bool = False) -
         hashes[Path(name).name] = hashlib.sha256(data).hexdigest()
         return data, str(folder / name)
 
-    samples = Samples(protocol.samples) if isinstance(protocol.samples, int) else read_samples(*read(protocol.samples))
+    if isinstance(protocol.samples, int):
+        sheet, samples = None, Samples(protocol.samples)
+    else:
+        content = read(protocol.samples)
+        same = under_way and hashes[Path(protocol.samples).name] in under_way.hashes.values()
+        kept = (
+            under_way.samples
+            if under_way and same and under_way.protocol.sheet_columns == protocol.sheet_columns
+            else None
+        )
+        sheet = _sheet(*content, protocol, kept)
+        samples = sheet.samples
     files = [spec.design for spec in protocol.specs if isinstance(spec, Screen) and spec.from_file]
     design = read_design(*read(files[0]), samples)[0] if files else None
-    return Setup(_with_cts(protocol, read), samples, design, by_function, hashes)
+    return Setup(_with_cts(protocol, read), samples, design, by_function, hashes, sheet)
+
+
+def _sheet(data: bytes, file: str, protocol: Protocol, kept: Samples | None) -> SampleSheet:
+    """A campaign under way keeps the samples that it read from this very file, however it would be read now."""
+    try:
+        sheet = read_sample_sheet(data, file, protocol.sheet_columns)
+    except GgtLabError as error:
+        if kept is None:
+            raise
+        log.warning("Warning: this campaign goes on, but a new one would be refused: %s", error)
+        return SampleSheet(kept, {}, [])
+    if kept is None or kept == sheet.samples:
+        return sheet
+    log.warning(
+        "Warning: %s would now be read differently. This campaign keeps its samples, which begin %s; check them "
+        "and their wells in bench.html against the racks.",
+        *(file, listed(kept.ids(range(min(kept.count, 3))))),
+    )
+    return SampleSheet(kept, {}, [])
 
 
 def _with_cts(protocol: Protocol, read: Callable[[str], tuple[bytes, str]]) -> Protocol:

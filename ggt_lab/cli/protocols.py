@@ -10,7 +10,7 @@ from ggt_lab.base.errors import GgtLabError, counted, listed
 from ggt_lab.base.files import csv_text, write_whole
 from ggt_lab.base.shell import command
 from ggt_lab.cli.options import PATH
-from ggt_lab.cli.terminal import note, say
+from ggt_lab.cli.terminal import note, one_line, say
 
 # Each template, with the number of samples on its sheet.
 TEMPLATES = {"simulated": 384, "qpcr": 384, "plate-reader": 192, "threshold": 192, "paper": 384, "study": 384}
@@ -27,6 +27,7 @@ def init(folder: Path, template: str) -> None:
       ggt-lab init ward --template qpcr
     """
     from ggt_lab.bench.samples import Samples
+    from ggt_lab.bench.wells import PLATES
 
     sources = (
         {"study.yaml": "study", "protocol.yaml": "simulated"} if template == "study" else {"protocol.yaml": template}
@@ -36,7 +37,7 @@ def init(folder: Path, template: str) -> None:
         for name, source in sources.items()
     }
     samples = Samples(TEMPLATES[template])
-    rows = ((samples.id(at), *samples.source(at, 96)) for at in range(samples.count))
+    rows = ((samples.id(at), *samples.source(at, PLATES[96])) for at in range(samples.count))
     contents["samples.csv"] = csv_text([("sample_id", "plate", "well"), *rows])
     if taken := [folder / name for name in contents if (folder / name).exists() or (folder / name).is_symlink()]:
         raise GgtLabError(f"{listed(taken)}: already there, so nothing was written; name another folder")
@@ -57,6 +58,7 @@ def validate(protocol: Path) -> None:
     """
     from ggt_lab.campaign.cautions import before_the_first_round
     from ggt_lab.campaign.checks import load_setup
+    from ggt_lab.cli.sheets import understood
     from ggt_lab.protocol.document import read_document
 
     document = read_document(protocol)
@@ -75,6 +77,8 @@ def validate(protocol: Path) -> None:
         f"{protocol} is valid: {counted(brief.samples, 'sample')}; "
         f"{', '.join(spec.name for spec in brief.stages)}; {'; '.join(caps)}."
     )
+    for line in understood(setup):
+        say(one_line(line))
     for caution in before_the_first_round(setup):
         note(f"Warning: {caution}", "yellow")
     say(f"Next: {command('plan', protocol)}")
