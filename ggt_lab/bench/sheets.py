@@ -15,7 +15,8 @@ from ggt_lab.base.errors import GgtLabError
 from ggt_lab.base.files import unguarded
 from ggt_lab.base.text import decode
 
-ZIP_MAGIC, XLS_MAGIC = b"PK\x03\x04", b"\xd0\xcf\x11\xe0"
+ZIP_MAGIC = (b"PK\x03\x04", b"PK\x07\x08")  # the second marks a split archive, and Bio-Rad's RDML begins with it
+XLS_MAGIC = b"\xd0\xcf\x11\xe0"
 _ZIP_ERRORS = (zipfile.BadZipFile, zlib.error, EOFError, NotImplementedError, RuntimeError, OSError, ValueError)
 _INVISIBLE = "\u200b\u200e\u200f\u2060\ufeff"
 
@@ -41,7 +42,7 @@ def ways_to_read(data: bytes, file: str, *, loose: bool = False) -> Iterator[lis
 
     `loose` is for instruments' files, which have stray quotes and a code page of their own.
     """
-    if data.startswith((ZIP_MAGIC, XLS_MAGIC)):
+    if data.startswith((*ZIP_MAGIC, XLS_MAGIC)):
         yield _workbook(data, file)
         return
     text = decode(data, file, quiet=loose)
@@ -105,7 +106,11 @@ def unzipped(data: bytes, file: str) -> dict[str, bytes]:
                 )
             if any(member.compress_type not in (zipfile.ZIP_STORED, zipfile.ZIP_DEFLATED) for member in members):
                 raise NotImplementedError("unusual compression")
-            return {member.filename: archive.open(member).read(member.file_size + 1) for member in members}
+            # A CFX names its members as Windows would: xl\workbook.xml.
+            return {
+                member.filename.replace("\\", "/"): archive.open(member).read(member.file_size + 1)
+                for member in members
+            }
     except _ZIP_ERRORS as error:
         raise GgtLabError(f"{file}: a damaged or locked archive ({error}); export it again") from None
 
@@ -131,15 +136,26 @@ def _check_extent(members: dict[str, bytes], file: str) -> None:
         raise _too_many_cells(file)
 
 
-def _with_errors_as_text(members: dict[str, bytes]) -> bytes | None:
+def _mended(members: dict[str, bytes]) -> bytes:
     """The workbook reader gives a cell such as #REF! as empty, and an empty Cq means no amplification."""
     error_cell = re.compile(rb"""(\st=["'])e(["'])""")
-    if not any(error_cell.search(content) for content in members.values()):
-        return None
     with zipfile.ZipFile(mended := io.BytesIO(), "w") as archive:
         for name, content in members.items():
             archive.writestr(name, error_cell.sub(rb"\1str\2", content))
     return mended.getvalue()
+
+
+def _mark_errors(data: bytes, file: str, grids: dict[str, list[list[Any]]]) -> None:
+    """The same for an old .xls, whose error cells only another reader can tell from empty ones."""
+    import xlrd
+
+    try:
+        for sheet in xlrd.open_workbook(file_contents=data, logfile=io.StringIO(), ragged_rows=True).sheets():
+            for at, row in enumerate(grids.get(sheet.name, [])[: sheet.nrows]):
+                for column, kind in enumerate(sheet.row_types(at)[: len(row)]):
+                    row[column] = "#ERROR" if kind == xlrd.XL_CELL_ERROR else row[column]
+    except Exception as error:
+        raise GgtLabError(f"{file}: not a readable workbook ({error}); save it again as xlsx or CSV") from None
 
 
 def _workbook(data: bytes, file: str) -> list[Sheet]:
@@ -150,7 +166,7 @@ def _workbook(data: bytes, file: str) -> list[Sheet]:
         if "xl/workbook.xml" not in members:
             raise GgtLabError(f"{file}: an archive, but no xlsx workbook; save or export it as xlsx or CSV")
         _check_extent(members, file)
-        data = _with_errors_as_text(members) or data
+        data = _mended(members)
     try:
         book = CalamineWorkbook.from_filelike(io.BytesIO(data))
         grids = {name: book.get_sheet_by_name(name).to_python(skip_empty_area=False) for name in book.sheet_names}
@@ -158,6 +174,8 @@ def _workbook(data: bytes, file: str) -> list[Sheet]:
         raise
     except BaseException as error:  # a panic in the compiled reader is no Exception
         raise GgtLabError(f"{file}: not a readable workbook ({error}); save it again as xlsx or CSV") from None
+    if data.startswith(XLS_MAGIC):
+        _mark_errors(data, file, grids)
     return [
         Sheet(file, name, [[_text(value) for value in row] for row in grid], list(range(1, len(grid) + 2)))
         for name, grid in grids.items()
