@@ -5,13 +5,14 @@ import statistics
 from typing import NamedTuple
 
 from ggt_lab.base.arrays import FAILED, NEGATIVE, OUTCOME_NAMES, POSITIVE
-from ggt_lab.base.errors import GgtLabError
+from ggt_lab.base.errors import GgtLabError, Objection
 from ggt_lab.bench.cts import is_ct
-from ggt_lab.bench.readers.export import Export, names
+from ggt_lab.bench.readers.export import EXPORT_THE_CTS, Export, names
 from ggt_lab.bench.readers.readings import Block, Reading
 from ggt_lab.bench.wells import Well
 from ggt_lab.protocol.labs import PositiveIf
 
+BELIEVABLE_CONTROL = (5, 40)  # an internal control's Ct: earlier is a baseline artefact, and later the run's length
 NO_AMPLIFICATION = "no amplification"
 
 
@@ -28,32 +29,54 @@ class ControlError(GgtLabError):
     """The plate's controls reject it."""
 
 
+def judged_blocks(export: Export, rule: PositiveIf, target: str | None) -> list[Block]:
+    """Those of the one target, dye or read that is judged."""
+    inner = export.reads(rule.internal_control) if rule.internal_control else []
+    blocks = [block for block in export.reads(target) if all(block is not other for other in inner)]
+    # Chosen by its dye, one channel may span several target names.
+    if not blocks or (len(blocks) > 1 and not target):
+        raise GgtLabError(
+            f"{export.file}: holds {names(export.reads())}; name the one to judge with --target or positive_if.target"
+        )
+    if (rule.by_ct and export.plate_reader) or (blocks[0].is_ct and not rule.by_ct):
+        holds = f"{export.plate_reader} signals" if rule.by_ct else "Ct values"
+        raise GgtLabError(
+            f"{export.file}: holds {holds}, which positive_if's cut-off does not fit; check the file and the protocol"
+        )
+    return blocks
+
+
+def unproven_cts(file: str, blocks: list[Block], is_named: bool) -> str | None:
+    """Why these values may not be taken as Cts. Refuses outright where they cannot be."""
+    if all(block.is_ct for block in blocks):
+        return None
+    values = [reading.value for block in blocks for reading in block.readings if reading.value]
+    headers = dict.fromkeys(repr(name) for block in blocks if (name := next(iter(block.aliases), block.name)))
+    what = f"{file}: holds no Cq" + (f", only {', '.join(headers)}" if headers else "")
+    if odd := [value for value in values if not is_ct(value)]:
+        raise GgtLabError(f"{what}, with values such as {odd[0]:g} that cannot be Cts; {EXPORT_THE_CTS}")
+    if is_named:
+        return None
+    return Objection(
+        f"{what}; {EXPORT_THE_CTS}. If these values are Cts, say so in the protocol's lab: `export: {{value: HEADER}}` "
+        "for a column, or `export: {holds_cts: true}` for a grid"
+    )
+
+
 def judge(export: Export, rule: PositiveIf, controls: dict[Well, int], target: str | None) -> Verdicts:
     """A verdict for each well that the file has. Wells that it lacks get none."""
-    file, by_ct = export.file, rule.by_ct
+    file, blocks = export.file, judged_blocks(export, rule, target)
     inner = export.reads(rule.internal_control) if rule.internal_control else []
-    blocks = [block for block in export.reads(target or rule.target) if all(block is not other for other in inner)]
-    # Chosen by its dye, one channel may span several target names.
-    if not blocks or (len(blocks) > 1 and not (target or rule.target)):
-        raise GgtLabError(
-            f"{file}: holds {names(export.reads())}; name the one to judge with --target or positive_if.target"
-        )
-    if (by_ct and export.plate_reader) or (blocks[0].is_ct and not by_ct):
-        holds = f"{export.plate_reader} signals" if by_ct else "Ct values"
-        raise GgtLabError(
-            f"{file}: holds {holds}, which positive_if's cut-off does not fit; check the file and the protocol"
-        )
-    if not rule.cut_offs and not blocks[0].is_ct:
-        raise GgtLabError(f"{file}: has no column that is known to hold Cts; export the results, with Cq or CT")
     readings, checks = _by_well(blocks, file), _by_well(inner, file)
     cut_off = _cut_off(rule, readings, controls)
     verdicts = {well: _verdict(reading, rule, cut_off) for well, reading in readings.items()}
     if inner:
         # Control wells often hold no internal control, so only pools are voided by it.
-        latest = rule.internal_control_ct_below or float("inf")
+        latest = rule.internal_control_ct_below or (BELIEVABLE_CONTROL[1] if rule.by_ct else math.inf)
+        earliest = BELIEVABLE_CONTROL[0] if rule.by_ct else -math.inf
         for well in verdicts.keys() - controls.keys():
             check = checks.get(well)
-            if check is None or check.state != "value" or (check.value or 0) >= latest:
+            if check is None or check.state != "value" or not earliest < (check.value or 0) < latest:
                 verdicts[well] = Verdict(FAILED, f"internal control {rule.internal_control} failed")
     try:
         check_controls(verdicts, controls, all_needed=True)

@@ -33,7 +33,7 @@ POOL_SIZES = (1, 2, 4, 8, 16, 32, 64)
     callback=options.chance,
     help="What a pool with one positive must keep.",
 )
-@click.option("--target", metavar="NAME", help="qpcr: only this target of the file.")
+@options.target("qpcr: only this target of the file.")
 @click.option("--typical-ct", type=PATH, metavar="FILE", help="qpcr: the Cts of your past positives, under `ct`.")
 def calibrate(file: Path, model: str | None, sensitivity: float, target: str | None, typical_ct: Path | None) -> None:
     """Fit an assay to controls of known content.

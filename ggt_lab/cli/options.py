@@ -1,6 +1,7 @@
 """Arguments that several commands share."""
 
 import math
+from collections.abc import Callable
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
@@ -38,6 +39,15 @@ def between(least: int, most: int) -> Any:
 error = click.option(
     "--error", type=float, default=0.01, show_default=True, callback=chance, help="The allowed chance of a wrong list."
 )
+
+
+def target(help_text: str) -> Callable[[Callable[..., None]], Callable[..., None]]:
+    def once(_ctx: click.Context, _option: click.Parameter, names: tuple[str, ...]) -> str | None:
+        if len(names) > 1:
+            raise click.UsageError(f"--target is given {len(names)} times, but only one target can be judged")
+        return next(iter(names), None)
+
+    return click.option("--target", metavar="NAME", multiple=True, callback=once, help=help_text)
 
 
 def one_place(ray_address: str | None, without_ray: bool) -> None:

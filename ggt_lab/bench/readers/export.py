@@ -1,20 +1,25 @@
 """An instrument's file, whatever wrote it, and the choice among its plates and reads."""
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass, replace
+from datetime import datetime
 
 from ggt_lab.base.errors import GgtLabError, listed
-from ggt_lab.bench.readers import vendors
+from ggt_lab.bench.readers import preamble, vendors
+from ggt_lab.bench.readers.ct_tables import ct_blocks
 from ggt_lab.bench.readers.grids import grid_blocks
-from ggt_lab.bench.readers.rdml import find_rdml, rdml_blocks
+from ggt_lab.bench.readers.rdml import read_rdml
 from ggt_lab.bench.readers.readings import Block, until_raw
 from ggt_lab.bench.readers.signal_lists import bare_list, signal_blocks
-from ggt_lab.bench.readers.well_tables import WellTable, ct_blocks, find_well_tables, last_cycle
+from ggt_lab.bench.readers.well_tables import Reader, WellTable, find_well_tables, last_cycle
 from ggt_lab.bench.sheets import Sheet, ways_to_read
 from ggt_lab.bench.tables import key
+from ggt_lab.bench.wells import Shape, Well
+from ggt_lab.protocol.labs import ExportColumns
 
+EXPORT_THE_CTS = "export the results with a Cq or Ct for each well (on a Bio-Rad CFX: Quantification Cq Results)"
 # Columns of qPCR tables that hold curves, melting peaks or the mean of several wells.
-_NOT_CQ = {"rn", "ampscore", "ctmean", "cqmean", "meancp", "tm1", "melttemperature"}
+_NOT_CQ = {"rn", "ampscore", "ctmean", "cqmean", "meancp", "avgct", "tm1", "melttemperature", "melttemp"}
 
 
 @dataclass(frozen=True)
@@ -22,6 +27,15 @@ class Export:
     file: str
     blocks: list[Block]
     plate_reader: str | None = None  # the vendor, where the values are known not to be Cts
+    titles: str = ""  # the text around the data, where a plate's label may stand
+    run_time: datetime | None = None
+    warnings: tuple[str, ...] = ()  # of whatever was left out or assumed
+
+    def moved(self, place: Callable[[Well], Well]) -> "Export":
+        blocks = (
+            replace(block, readings=[r._replace(well=place(r.well)) for r in block.readings]) for block in self.blocks
+        )
+        return replace(self, blocks=list(blocks))
 
     @property
     def plates(self) -> list[str]:
@@ -43,8 +57,10 @@ class Export:
                 )
             return raw or self.blocks
         wanted = name.casefold()
-        blocks = [block for block in self.blocks if block.name.casefold() == wanted]
-        if not (blocks := blocks or [block for block in self.blocks if block.dye.casefold() == wanted]):
+        # Wells with no target go by their dye's name, which must not hide that dye's other wells.
+        blocks = [block for block in self.blocks if block.name.casefold() == wanted and block.name != block.dye]
+        blocks = blocks or [block for block in self.blocks if block.dye.casefold() == wanted]
+        if not (blocks := blocks or [block for block in self.blocks if wanted in map(str.casefold, block.aliases)]):
             raise GgtLabError(f"{self.file}: no target or read is named {name!r}; it holds {names(self.blocks)}")
         return blocks
 
@@ -53,47 +69,46 @@ def names(blocks: list[Block]) -> str:
     return listed([*dict.fromkeys(repr(block.name) for block in blocks)], 12)
 
 
-def read_export(data: bytes, file: str, plate_format: int | None = None) -> Export:
-    """`plate_format` places wells that the file gives only as numbers."""
-    if content := find_rdml(data, file):
-        return Export(file, rdml_blocks(content, file))
+def read_export(data: bytes, file: str, plate: Shape | None = None, named: ExportColumns | None = None) -> Export:
+    """`plate` places wells that the file gives only as numbers."""
+    named, warnings = named or ExportColumns(), list[str]()
+    if rdml := read_rdml(data, file, warnings):
+        return Export(file, rdml.blocks, None, rdml.titles, rdml.run_time, tuple(warnings))
     for sheets in ways_to_read(data, file, loose=True):
-        if blocks := _blocks(sheets, vendors.stated_format(sheets) or plate_format):
-            is_ct = any(block.is_ct for block in blocks)
-            return Export(file, _distinct(blocks), None if is_ct else vendors.plate_reader(sheets))
+        reader = Reader(vendors.stated_format(sheets) or plate, named)
+        if blocks := _blocks(sheets, reader):
+            vendor = None if any(block.is_ct for block in blocks) else vendors.plate_reader(sheets)
+            about = (preamble.titles(sheets), preamble.run_time(sheets), tuple(dict.fromkeys(reader.warnings)))
+            return Export(file, _distinct(blocks), vendor, *about)
+    if stated := [repr(name) for name in (named.well, named.value, named.target) if name]:
+        raise GgtLabError(f"{file}: no table of wells has the columns {listed(stated)}; check their names")
     raise GgtLabError(
-        f"{file}: no wells with values were found; export the results as a table with a well column, or as a "
-        "plate grid, or write `pool,result` rows"
+        f"{file}: no wells with values were found. Export the results as a table with a well column, or as a plate "
+        "grid; or name its columns, with `export: {well: ..., value: ...}` in the protocol's lab or the options of "
+        "`read`; or write `pool,result` rows"
     )
 
 
-def _blocks(sheets: list[Sheet], plate_format: int | None) -> list[Block]:
+def _blocks(sheets: list[Sheet], reader: Reader) -> list[Block]:
     """Cq tables come first, then grids, then other lists: a file's later kinds only restate its first."""
     plates = [vendors.plate_names(sheet) for sheet in sheets]
-    tables = [(at, found) for at, sheet in enumerate(sheets) for found in find_well_tables(sheet, plate_format)]
+    tables = [(at, found) for at, sheet in enumerate(sheets) for found in find_well_tables(sheet, reader)]
     cycles = last_cycle(sheets)
-    found: list[tuple[int, Block]] = []
-    if with_ct := [(at, table) for at, table in tables if "ct" in table.table.columns]:
-        headers = [table.table.sheet.rows[table.table.header] for _, table in with_ct]
-        alike = [
-            pair
-            for pair, header in zip(with_ct, headers, strict=True)
-            if [*filter(None, header)] == [*filter(None, headers[0])]
-        ]
-        found = [(at, block) for at, table in alike for block in ct_blocks(table, plates[at], cycles)]
-    elif cycles or any(key(text) in _NOT_CQ for _, t in tables for text in t.table.sheet.rows[t.table.header]):
-        raise GgtLabError(f"{sheets[0].file}: a qPCR export with no Cq column; export the results, with Cq or CT")
-    if found:
-        return _named(found, sheets)
-    return until_raw(_named(attempt, sheets) for attempt in _signals(sheets, tables, plates))
+    if with_cts := [(at, table) for at, table in tables if table.cts]:
+        return _named(ct_blocks(with_cts, plates, cycles, reader), sheets)
+    if reader.named.value:
+        return _named([(at, block) for at, table in tables for block in signal_blocks(table, plates[at], None)], sheets)
+    if cycles or any(key(text) in _NOT_CQ for _, t in tables for text in t.table.sheet.rows[t.table.header]):
+        raise GgtLabError(f"{sheets[0].file}: a qPCR export that holds no Cq; {EXPORT_THE_CTS}")
+    return until_raw(_named(attempt, sheets) for attempt in _signals(sheets, tables, plates, reader.named.holds_cts))
 
 
 def _signals(
-    sheets: list[Sheet], tables: list[tuple[int, WellTable]], plates: list[list[str]]
+    sheets: list[Sheet], tables: list[tuple[int, WellTable]], plates: list[list[str]], holds_cts: bool
 ) -> Iterator[list[tuple[int, Block]]]:
     """Each way to find signals, the surest first. A block comes with its sheet."""
     vendor = vendors.plate_reader(sheets)
-    grids = [(at, block) for at, sheet in enumerate(sheets) for block in grid_blocks(sheet, plates[at])]
+    grids = [(at, block) for at, sheet in enumerate(sheets) for block in grid_blocks(sheet, plates[at], holds_cts)]
     if vendor == "EnVision" and any(plates[at][-1] and not block.plate for at, block in grids) and len(grids) > 1:
         raise GgtLabError(
             f"{sheets[0].file}: a grid comes before any plate information, so the plates' names are unclear; "

@@ -5,15 +5,16 @@ from collections.abc import Iterator
 from ggt_lab.base.errors import GgtLabError
 from ggt_lab.bench.numbers import Numbers
 from ggt_lab.bench.readers import vendors
+from ggt_lab.bench.readers.ct_headers import is_ct_header
 from ggt_lab.bench.readers.readings import Block, holds_readings, interpret, is_reading, until_raw
 from ggt_lab.bench.sheets import Sheet, cell
 from ggt_lab.bench.tables import key
-from ggt_lab.bench.wells import ROW_NAMES, SHAPES, Well, parse_well
+from ggt_lab.bench.wells import PLATES, ROW_NAMES, Well, parse_well
 
 Cells = list[tuple[int, Well, str]]  # the sheet's row, the well, the text
 Run = dict[int, int]  # a column of the sheet: the plate's column
 
-HEIGHTS = {columns: rows for rows, columns in SHAPES.values()}
+HEIGHTS = {plate.columns: plate.rows for plate in PLATES.values()}
 _ROWS = {name: at for at, name in enumerate(ROW_NAMES)}
 _LAYOUTS = (
     "layout",
@@ -32,21 +33,31 @@ _LAYOUTS = (
 )
 
 
-def grid_blocks(sheet: Sheet, plates: list[str]) -> list[Block]:
-    return until_raw(_with_data(sheet, plates, find(sheet)) for find in (_headed, _wide, _bare))
+def grid_blocks(sheet: Sheet, plates: list[str], holds_cts: bool) -> list[Block]:
+    return until_raw(_with_data(sheet, plates, list(find(sheet)), holds_cts) for find in (_headed, _wide, _bare))
 
 
-def _with_data(sheet: Sheet, plates: list[str], found: Iterator[tuple[str, Cells]]) -> list[Block]:
-    blocks = []
+def _with_data(sheet: Sheet, plates: list[str], found: list[tuple[str, Cells]], holds_cts: bool) -> list[Block]:
+    # In a CFX plate view, an empty Cq under a well's content is no amplification.
+    blocks, set_up = [], {well for name, cells in found if key(name) == "content" for _, well, text in cells if text}
     for name, cells in found:
-        filled = [(row, well, text) for row, well, text in cells if text]
-        if key(name) in _LAYOUTS or not holds_readings([text for _, _, text in filled]):
+        is_ct = is_ct_header(name)
+        filled = [(row, well, text) for row, well, text in cells if text or (is_ct and well in set_up)]
+        if (
+            key(name) in _LAYOUTS
+            or not filled
+            or not (holds_readings([text for _, _, text in filled]) or (is_ct and set_up))
+        ):
             continue
-        is_ct = key(name) in ("cq", "ct", "cp")
+        is_ct |= holds_cts and len(found) == 1
         numbers = Numbers((text for _, _, text in filled), sheet.separator, small=is_ct)
         readings = [interpret(well, text, numbers, sheet.where(row), is_ct=is_ct) for row, well, text in filled]
-        blocks.append(Block(plates[filled[0][0]], name, is_ct, readings=readings))
-    return blocks
+        block = Block(plates[filled[0][0]], name, is_ct, dye=sheet.name * is_ct, readings=readings)
+        if skanit := vendors.skanit_grid(sheet, min(row for row, _, _ in cells) - 1):
+            block.plate, block.name, block.worked_out = skanit.plate, skanit.read, not skanit.is_raw
+        blocks.append(block)
+    # The other lines of a plate view, such as the copy number, are worked out from its Cq.
+    return [block for block in blocks if block.is_ct] or blocks
 
 
 def _runs(row: list[str]) -> list[Run]:
@@ -98,16 +109,20 @@ def _lettered(sheet: Sheet, header: int, run: Run) -> Iterator[tuple[str, Cells]
         index = _ROWS.get("A" * past_z + letter.upper(), -1) if letter else plate_row
         if index > plate_row:
             plate_row, line = index, 0
-        elif index == plate_row and name and not any(row[:letters]) and (not letter or letters < first - 1):
+        elif index == plate_row and not any(row[:letters]) and (letters < first - 1 if letter else name):
             line += 1
+        elif letter and index >= 0 and any(is_reading(cell(row, place)) for place in run) and not _runs(row):
+            raise GgtLabError(f"{sheet.where(at)}: row {letter} comes again, or out of order; export the plate again")
         else:
             break
         if name and is_reading(name) and not name.isdigit() and sheet.separator == ",":
             raise GgtLabError(f"{sheet.where(at)}: more values than columns; check for decimal commas")
         cells = reads.setdefault((line, "" if len(_runs(sheet.rows[header])) > 1 else name), [])
         cells += [(at, Well(plate_row, column), cell(row, place)) for place, column in run.items()]
+    corner = cell(sheet.rows[header], letters)
+    title = corner if is_ct_header(corner) else title
     if key(title) not in _LAYOUTS and (len(run) > 1 or plate_row > 0):
-        yield from ((name or title, cells) for (_, name), cells in reads.items())
+        yield from ((name or title * (not line), cells) for (line, name), cells in reads.items())
 
 
 def _softmax(sheet: Sheet, header: int, run: Run, index: int, wavelengths: int) -> Iterator[tuple[str, Cells]]:

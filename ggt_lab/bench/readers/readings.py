@@ -5,14 +5,48 @@ from collections.abc import Iterable
 from dataclasses import dataclass, field
 from typing import Literal, NamedTuple
 
+from ggt_lab.base import limits
 from ggt_lab.bench.numbers import NUMBER, Numbers
 from ggt_lab.bench.tables import key
 from ggt_lab.bench.wells import Well
 
 State = Literal["value", "none", "saturated", "inconclusive", "invalid"]
 
-_NO_AMPLIFICATION = {"undetermined", "undet", "noct", "nocq", "nocp", "noamp", "notdetected"}
-_NO_NUMBER = {"", "nan", "na", "nd", "-", "--"}  # no amplification, but only in a column that is known to hold Cq
+_NO_AMPLIFICATION = {"undetermined", "undet", "noct", "nocq", "nocp", "noamp", "notdetected", "noamplification"}
+# The same in other languages. A word that can also mean "inconclusive" is left out, so that it fails the well.
+_NO_AMPLIFICATION |= {
+    "keinct",
+    "keincq",
+    "pasdect",
+    "pasdecq",
+    "sinct",
+    "sincq",
+    "nessunct",
+    "semct",
+    "无ct",
+    "nichtnachgewiesen",
+    "nondétecté",
+    "nodetectado",
+}
+# No amplification too, but only in a column that is known to hold Cq. Windows writes NaN in the computer's language.
+_NO_NUMBER = {
+    "",
+    "nan",
+    "na",
+    "nd",
+    "-",
+    "--",
+    "ndef",
+    "nonnumérique",
+    "neun",
+    "nonunnumeroreale",
+    "nan(nãoéumnúmero)",
+    "нечисло",
+    "нд",
+    "非数字",
+    "nan(非数値)",
+}
+_NO_NUMBER |= {"unbestimmt", "indéterminé", "indeterminado", "indeterminato"}  # `Undetermined`
 _SATURATED = {"ovrflw", "over", "overflow", "sat", "saturated", "ovfl", "ovf"}
 _INVALID = {"missed", "invalid", "masked", "error", "err", "range", "path", "low", "under", "nan", "na", "nodata"}
 _DERIVED = re.compile(
@@ -39,6 +73,7 @@ class Block:
     dye: str = ""
     readings: list[Reading] = field(default_factory=list)
     worked_out: bool = False  # known to be derived, whatever its name
+    aliases: tuple[str, ...] = ()  # what else a user may call it, such as its column's header
 
     @property
     def derived(self) -> bool:
@@ -58,7 +93,7 @@ def until_raw(attempts: Iterable[list[Block]]) -> list[Block]:
 
 def is_reading(text: str) -> bool:
     """Whether a cell that is not empty belongs in a block of data, as opposed to a layout or a title."""
-    known = key(text) in _SATURATED | _INVALID | _NO_AMPLIFICATION
+    known = key(text) in _SATURATED | _INVALID or (bool(key(text)) and means_no_amplification(text))
     return known or bool(NUMBER.fullmatch(text.strip("<>* ")) or re.fullmatch(r"[?*#]+", text))
 
 
@@ -72,14 +107,21 @@ def says_no_amplification(text: str) -> bool:
 
 def means_no_amplification(text: str) -> bool:
     """For a cell of a column that is known to hold Cts."""
-    return says_no_amplification(text) or text.casefold().replace("/", "").replace(".", "") in _NO_NUMBER
+    return says_no_amplification(text) or re.sub(r"[/. ]", "", text[:40].casefold()) in _NO_NUMBER
+
+
+def ct_reading(well: Well, value: float) -> Reading:
+    """Some programs write 0 or −1 for no amplification."""
+    if value in (0, -1):
+        return Reading(well, "none")
+    return Reading(well, "value", value) if limits.EARLIEST_CT < value <= limits.LATEST_CT else Reading(well, "invalid")
 
 
 def interpret(well: Well, text: str, numbers: Numbers, where: str, *, is_ct: bool) -> Reading:
     """Whatever is not understood is invalid: never a negative."""
     word = key(text)
     if (value := numbers.read(text, where)) is not None:
-        return Reading(well, "none") if is_ct and value <= 0 else Reading(well, "value", value)
+        return ct_reading(well, value) if is_ct else Reading(well, "value", value)
     if word in _NO_AMPLIFICATION or (is_ct and means_no_amplification(text)):
         return Reading(well, "none")
     if text[:1] == ">" and (bound := numbers.read(text[1:].strip(), where)) is not None:

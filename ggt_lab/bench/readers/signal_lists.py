@@ -4,8 +4,9 @@ import re
 from collections.abc import Iterator
 
 from ggt_lab.bench.readers import vendors
+from ggt_lab.bench.readers.flags import left_out
 from ggt_lab.bench.readers.readings import Block, holds_readings, interpret, is_reading
-from ggt_lab.bench.readers.well_tables import WellTable, cut_off, find_well_tables, left_out
+from ggt_lab.bench.readers.well_tables import Reader, WellTable, cut_off, find_well_tables
 from ggt_lab.bench.sheets import Sheet, cell
 from ggt_lab.bench.tables import Table, key
 from ggt_lab.bench.wells import parse_well
@@ -29,7 +30,7 @@ def signal_blocks(found: WellTable, plates: list[str], vendor: str | None) -> li
     pattern = vendors.WORKED_OUT.get(vendor or "")
     worked_out = [at for at in columns if pattern and re.fullmatch(pattern, key(header[at]))]
     named = ([at for at in columns if key(header[at]) == name and at not in worked_out] for name in _BEST_VALUES)
-    best = next(filter(None, named), columns)
+    best = [table.columns["value"]] if "value" in table.columns else next(filter(None, named), columns)
     blocks: dict[tuple[int, str, str, str], Block] = {}
     for column in best:
         own = Table(table.sheet, table.header, table.columns | {"value": column}, table.rows)
@@ -38,8 +39,15 @@ def signal_blocks(found: WellTable, plates: list[str], vendor: str | None) -> li
             dye = table.text(row, "dye")
             target = table.text(row, "target") or dye
             name = target if target and len(best) == 1 else f"{target} {title}".strip()
-            text = "" if cut_off(own, row, "value") or left_out(table, row) else own.text(row, "value")
-            block = Block(plate, name, is_target=bool(target), dye=dye, worked_out=column in worked_out)
+            text = "" if cut_off(own, row, column) or left_out(table, row) else own.text(row, "value")
+            block = Block(
+                plate,
+                name,
+                is_target=bool(target),
+                dye=dye,
+                worked_out=column in worked_out,
+                aliases=(title, f"{target} {title}"),
+            )
             block = blocks.setdefault((column, plate, name, dye), block)
             block.readings.append(interpret(well, text, numbers, table.sheet.where(row), is_ct=False))
     return list(blocks.values())
@@ -66,4 +74,4 @@ def bare_list(sheet: Sheet) -> Iterator[WellTable]:
         else:
             rows.append(["well", "value"] if cells else [])
     lines = [1, *sheet.lines]
-    return find_well_tables(Sheet(sheet.file, sheet.name, [["well", "value"], *rows], lines, sheet.separator), None)
+    return find_well_tables(Sheet(sheet.file, sheet.name, [["well", "value"], *rows], lines, sheet.separator), Reader())

@@ -1,9 +1,11 @@
 """Where each vendor writes what stands around the data: the instrument, the plate's name, the read's name."""
 
 import re
+from typing import NamedTuple
 
 from ggt_lab.bench.sheets import Sheet, cell
 from ggt_lab.bench.tables import key
+from ggt_lab.bench.wells import PLATES, Shape
 
 PLATE_READERS = {
     "BioTek Gen5": r"Reader Type:|Procedure Details|Conc/Dil",
@@ -12,6 +14,7 @@ PLATE_READERS = {
     "SoftMax Pro": r"##BLOCKS",
     "BMG MARS": r"Test run no|Test ?name:|\\BMG\\",
     "EnVision": r"Plate information|EnVision",
+    "SkanIt": r"SkanIt|\.skax\b",
 }
 # Columns that these programs work out, under names that elsewhere mean a plain reading.
 WORKED_OUT = {"BioTek Gen5": r"mean", "SoftMax Pro": r"mean.*|.*results?"}
@@ -58,8 +61,11 @@ def _plate_information(sheet: Sheet, at: int) -> dict[str, str]:
 
 
 def label(sheet: Sheet, start: int) -> str:
-    """The i-control label of the data that begin at this row."""
-    for row in reversed(sheet.rows[max(start - 32, 0) : start]):
+    """The i-control or Spark label of the data that begin at this row."""
+    for at in reversed(range(max(start - 32, 0), start)):
+        row = sheet.rows[at]
+        if cell(row, 0) == "Name" and at and cell(sheet.rows[at - 1], 0) == "Mode":
+            return next(filter(None, row[1:]), "")
         if cell(row, 0) in ("<>", "H", "Well"):
             break
         if cell(row, 0).startswith("Label:"):
@@ -96,16 +102,50 @@ def softmax_reads(sheet: Sheet, header: int) -> list[str] | None:
     return None
 
 
-def stated_format(sheets: list[Sheet]) -> int | None:
+def stated_format(sheets: list[Sheet]) -> Shape | None:
     for row in (row for sheet in sheets for row in sheet.rows[:80]):
         if found := re.search(
             r"(?i)(block|plate) ?(type|size|format)\D{0,30}(96|384|1536|48(?= ?-?well))", " ".join(row)[:200]
         ):
-            return int(found[3])
+            return PLATES.get(int(found[3]), Shape(6, 8))
     return None
 
 
-def filter_name(sheet: Sheet) -> str:
-    """A LightCycler names its one channel in the title."""
+def channel(sheet: Sheet, header: int) -> tuple[str, str]:
+    """The dye of a table that does not name it, and any name that the user gave the table.
+
+    A Rotor-Gene names both above each table, and a LightCycler its one channel in the title.
+    """
+    above = next((row for row in reversed(sheet.rows[max(header - 3, 0) : header]) if any(row)), [])
+    if found := re.search(r"nalysis of (?:channel |Cycling [A-Z]\.)?(.+?)(?: \((.*)\))?$", cell(above, 0)[:200]):
+        return found[1], "" if re.fullmatch(r"Page \d+", found[2] or "") else found[2] or ""
     titles = (" ".join(row).partition("Selected Filter:")[2].strip() for row in sheet.rows[:8])
-    return next(filter(None, titles), "")
+    return next(filter(None, titles), ""), ""
+
+
+def writes_a_word_for_none(header: list[str], ct: int) -> bool:
+    """Applied Biosystems writes `Undetermined` and Agilent `No Ct`, even if this file had no use for it."""
+    return "Task" in header or bool(re.search(r"\([d∆Δ]Rn?\)", header[ct]))
+
+
+class SkanItGrid(NamedTuple):
+    plate: str
+    read: str
+    is_raw: bool
+
+
+def skanit_grid(sheet: Sheet, header: int) -> SkanItGrid | None:
+    """SkanIt has a sheet for each step. Above each grid stand its wavelength and its plate."""
+    above = [row[0] for row in sheet.rows[:header] if row and row[0]]
+    step = re.fullmatch(r"(.+)_\d\d", sheet.name)
+    waves = [text.partition(":")[2].strip() for text in above if text.startswith("Wavelength:")]
+    if not step or not (waves or "Measurement results" in above[:1]) or not above:
+        return None
+    corner = cell(sheet.rows[header], 0)
+    is_raw = key(corner) in ("abs", "rfu", "rlu")
+    read = " ".join([step[1], *waves[-1:], *([] if is_raw else [corner])])
+    return SkanItGrid(
+        above[-1] if len(above[-1]) > 2 else next((t for t in reversed(above) if t.startswith("Plate ")), ""),
+        read,
+        is_raw,
+    )
