@@ -1,4 +1,4 @@
-"""What a lab should know of Cts: before the first round, and where a cut-off has thrown evidence away."""
+"""What a lab should know before the first round, and where a cut-off has thrown evidence away."""
 
 import math
 from collections.abc import Iterator
@@ -8,6 +8,7 @@ import numpy as np
 from ggt_lab.assay.qpcr import Qpcr
 from ggt_lab.base.arrays import NEGATIVE, Array
 from ggt_lab.base.errors import counted, listed
+from ggt_lab.bench.worklists.table import dead_volume
 from ggt_lab.campaign.record import Record
 from ggt_lab.campaign.setup import Setup
 from ggt_lab.pools.rounds import Round
@@ -18,7 +19,14 @@ _REMEDY = "`assay: {model: qpcr}` takes each Ct as evidence, and follows up ever
 
 
 def before_the_first_round(setup: Setup) -> Iterator[str]:
-    brief = setup.brief
+    brief, lab = setup.brief, setup.files_lab
+    if setup.sheet and (empty := setup.sheet.empty_places):
+        yield f"Left out {counted(len(empty), 'empty place')} of the sheet: {listed(empty, 100)}."
+    if lab and lab.volumes and (dead := dead_volume(lab, setup.samples)) > lab.volumes.dead:
+        if np.isfinite(setup.volumes()).all():
+            yield f"The robot cannot draw a sample's last {dead:g} µL, so that counts in place of volumes.dead."
+        else:
+            yield f"The robot cannot draw a sample's last {dead:g} µL. State volumes.sample, or it may draw air."
     if isinstance(brief.assay, Qpcr):
         if why := out_of_reach(brief):
             yield why

@@ -4,11 +4,8 @@ from collections.abc import Iterator
 from typing import Any
 
 from ggt_lab.assay.qpcr import Qpcr
-from ggt_lab.base.arrays import NEGATIVE
-from ggt_lab.base.errors import counted, listed, nearest
-from ggt_lab.bench.plates import control_wells, source_format
-from ggt_lab.bench.wells import parse_well
-from ggt_lab.bench.worklists import table as worklists
+from ggt_lab.base.errors import Objection, counted, listed, nearest
+from ggt_lab.campaign.bench_checks import bench_problems
 from ggt_lab.campaign.setup import Setup, read_setup
 from ggt_lab.protocol.document import Document, Place
 from ggt_lab.protocol.labs import ONE_CUT_OFF, FilesLab, SimulatedLab
@@ -20,12 +17,12 @@ from ggt_lab.stages.brief import Brief
 _RANK = {"estimate": 0, "screen": 1, "refine": 2, "retest": 2}
 
 
-def load_setup(document: Document, *, by_function: bool = False) -> Setup:
-    """Validate a protocol, read its files and check the whole."""
+def load_setup(document: Document, *, by_function: bool = False, under_way: Setup | None = None) -> Setup:
+    """Validate a protocol, read its files and check the whole. `under_way` is that of the campaign that it resumes."""
     protocol: Protocol = validate(Protocol, document)
     report(document, _missing_files(protocol, document))
-    setup = read_setup(protocol, document.folder, by_function=by_function)
-    report(document, problems(setup))
+    setup = read_setup(protocol, document.folder, by_function=by_function, under_way=under_way)
+    report(document, (pair for pair in problems(setup) if not (under_way and isinstance(pair[1], Objection))))
     return setup
 
 
@@ -72,8 +69,7 @@ def problems(setup: Setup) -> Iterator[Problem]:
     if isinstance(lab, SimulatedLab) and not setup.by_function:
         yield from _simulated(setup, lab)
     if isinstance(lab, FilesLab):
-        yield from _controls(lab)
-        yield from _liquid(setup, lab)
+        yield from bench_problems(setup, lab)
 
 
 def _assay_and_lab(setup: Setup) -> Iterator[Problem]:
@@ -227,48 +223,3 @@ def _simulated(setup: Setup, lab: SimulatedLab) -> Iterator[Problem]:
             )
         if len(set(lab.positives)) < len(lab.positives):
             yield place, "positives names a sample twice; name each once"
-
-
-def _controls(lab: FilesLab) -> Iterator[Problem]:
-    place, kinds = ("lab", "controls"), (lab.controls.positive, lab.controls.negative)
-    named = [text for wells in kinds if not isinstance(wells, int) for text in wells]
-    if odd := [repr(text) for text in named if not ((well := parse_well(text)) and well.fits(lab.plate))]:
-        yield place, f"controls names {listed(odd)}, not on a {lab.plate}-well plate; write wells like H12"
-    elif len(set(map(parse_well, named))) < len(named):
-        yield place, "controls names a well twice; give each control its own"
-    if len(named) + sum(wells for wells in kinds if isinstance(wells, int)) >= lab.plate:
-        yield place, "controls leaves no well for a pool; use fewer"
-    rule = lab.positive_if
-    needed = 0 if rule is None else 2 if rule.sd_above_negatives else 1 if rule.times_negatives else 0
-    if list(control_wells(lab).values()).count(NEGATIVE) < needed:
-        yield (
-            ("lab", "positive_if"),
-            f"this cut-off needs {counted(needed, 'negative control')} or more; add `controls: {{negative: 3}}`",
-        )
-
-
-def _liquid(setup: Setup, lab: FilesLab) -> Iterator[Problem]:
-    samples, uses = setup.samples, setup.brief.max_uses
-    if lab.volumes is None and (lab.worklists or samples.volumes):
-        yield (
-            ("lab",),
-            "worklists and the sheet's volumes need the volume of a transfer; add `volumes: {transfer: 5}`, in µL",
-        )
-    if uses is not None and (dry := (uses < 1).nonzero()[0]).size:
-        yield (
-            ("lab", "volumes"),
-            f"too little is left of {listed(samples.ids(dry))} for one transfer; "
-            "lower transfer or dead, or take them off the sheet",
-        )
-    plate = source_format(lab, samples)
-    if outside := [
-        text for text in dict.fromkeys(samples.wells or ()) if not ((well := parse_well(text)) and well.fits(plate))
-    ]:
-        yield (
-            ("lab", "source_plate"),
-            f"the sheet has wells {listed(outside)}, not on a {plate}-well plate; correct one",
-        )
-    formats = [options.format for options in lab.worklists]
-    for at, job in enumerate(worklists.jobs(lab, samples)):
-        twice = [f"{formats[at]} is listed twice; keep one"] if formats[at] in formats[:at] else []
-        yield from ((("lab", "worklists", at), message) for message in [*twice, *worklists.problems(job)])

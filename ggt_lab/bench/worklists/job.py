@@ -2,13 +2,22 @@
 
 from typing import NamedTuple
 
-from ggt_lab.protocol.labs import Worklist
+from ggt_lab.bench.wells import Shape, Well
+from ggt_lab.protocol.worklists import Worklist
+
+SHAPE_IN_DOUBT = (
+    "the sheet's wells do not show the shape of their racks, and with the wrong one the robot draws from the wrong "
+    "tubes; state it in the lab, as `source_plate: 96` or `source_plate: {rows: 4, columns: 6}`"
+)
 
 
 class Job(NamedTuple):
     options: Worklist
-    source_format: int
-    destination_format: int
+    source: Shape
+    destination: Shape
     source_plates: tuple[str, ...]
     volume: float  # µL
     well_capacity: float  # µL
+    source_is_sure: bool = True  # the shape is stated, or the sheet's wells show it
+    reach: Well = Well(0, 0)  # the last row and the last column that hold a sample
+    most_sample: float | None = None  # µL in the fullest sample's well, where that is known

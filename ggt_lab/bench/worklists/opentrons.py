@@ -1,22 +1,52 @@
-"""An OT-2 protocol. Users' text enters it only as escaped string literals."""
+"""A protocol for an OT-2 or a Flex. Users' text enters it only as escaped string literals."""
 
 import ast
+import math
 import re
 from collections.abc import Iterator
-from typing import Any
+from typing import Any, NamedTuple
 
+from ggt_lab.base.errors import Objection
 from ggt_lab.bench.plates import Transfer
-from ggt_lab.bench.wells import Well, parse_well
-from ggt_lab.bench.worklists.job import Job
+from ggt_lab.bench.wells import Shape, Well, parse_well
+from ggt_lab.bench.worklists.job import SHAPE_IN_DOUBT, Job
 
 LABWARE = {96: "corning_96_wellplate_360ul_flat", 384: "corning_384_wellplate_112ul_flat"}
-PIPETTES = {20: "p20_single_gen2", 300: "p300_single_gen2", 1000: "p1000_single_gen2"}
-SOURCE_SLOTS, DESTINATION_SLOTS, TIP_SLOTS = (1, 2, 3, 4), (5, 6), (7, 8, 9, 10, 11)
+WELL_AREAS = {LABWARE[96]: math.pi * 6.86**2 / 4, LABWARE[384]: 3.63**2}  # mm², by the vendor's definitions
+LAYOUTS = {6: (2, 3), 12: (3, 4), 15: (3, 5), 24: (4, 6), 48: (6, 8), 96: (8, 12), 384: (16, 24)}  # by a name's count
+
+
+class Robot(NamedTuple):
+    requirements: dict[str, str]
+    pipettes: dict[int, tuple[str, str]]  # the most µL: the pipette and its tips
+    source_slots: tuple[Any, ...]
+    pool_slots: tuple[Any, ...]
+    tip_slots: tuple[Any, ...]
+    trash_slot: str | None  # None where the bin is fixed
+
+
+ROBOTS = {
+    "ot2": Robot(
+        {"robotType": "OT-2", "apiLevel": "2.15"},
+        {most: (f"p{most}_single_gen2", f"opentrons_96_tiprack_{most}ul") for most in (20, 300, 1000)},
+        *((1, 2, 3, 4), (5, 6), (7, 8, 9, 10, 11), None),
+    ),
+    "flex": Robot(
+        {"robotType": "Flex", "apiLevel": "2.16"},
+        {
+            most: (f"flex_1channel_{pipette}", f"opentrons_flex_96_tiprack_{most}ul")
+            for most, pipette in ((50, 50), (200, 1000), (1000, 1000))
+        },
+        *(("D1", "D2", "D3", "C1"), ("C2", "C3"), ("B1", "B2", "B3", "A1", "A2"), "A3"),
+    ),
+}
 
 PROGRAM = """
 
 def run(protocol):
     racks = [protocol.load_labware(TIPS, slot) for slot in TIP_SLOTS]
+    if TRASH_SLOT:
+        protocol.load_trash_bin(TRASH_SLOT)
     pipette = protocol.load_instrument(PIPETTE, MOUNT, tip_racks=racks)
     deck = {slot: protocol.load_labware(kind, slot, label) for slot, (kind, label) in DECK.items()}
     on_deck = {slot: label for slot, (kind, label) in DECK.items()}
@@ -29,31 +59,56 @@ def run(protocol):
             protocol.pause("Replace all tip racks with full ones, and empty the trash.")
             pipette.reset_tipracks()
         pipette.pick_up_tip()
-        pipette.aspirate(volume, deck[source_slot][source_well])
+        if PIPETTE == "flex_1channel_50":
+            pipette.configure_for_volume(volume)
+        pipette.aspirate(volume, deck[source_slot][source_well].bottom(TIP_HEIGHT))
         pipette.dispense(volume, deck[pool_slot][pool_well])
-        pipette.blow_out()
+        pipette.blow_out(deck[pool_slot][pool_well].top())  # clear of the pool, where bubbles would splash
         pipette.drop_tip()
 """
 
 
+def _labware(stated: str, shape: Shape) -> str:
+    return stated or (LABWARE.get(shape.size, "") if shape.is_plate else "")
+
+
+def undrawable(job: Job) -> float:
+    """What lies below the tip, where the well's shape is known."""
+    return math.ceil(WELL_AREAS.get(_labware(job.options.source_labware, job.source), 0) * job.options.tip_height)
+
+
 def problems(job: Job) -> Iterator[str]:
-    if 1536 in (job.source_format, job.destination_format):
-        yield "an OT-2 cannot reach the wells of a 1536-well plate; use 96 or 384"
-        return
-    if not 1 <= job.volume <= 1000:
-        yield f"an OT-2 pipettes from 1 to 1000 µL; volumes.transfer is {job.volume:g}"
-    # The robot's own simulator lets a well overflow.
-    labware = job.options.destination_labware or LABWARE[job.destination_format]
-    if (held := re.search(r"_([0-9]+(?:\.[0-9]+)?)(ul|ml)", labware)) and job.well_capacity > float(held[1]) * (
-        1000 if held[2] == "ml" else 1
+    options = job.options
+    for side, shape, stated in (
+        ("source", job.source, options.source_labware),
+        ("destination", job.destination, options.destination_labware),
     ):
+        if shape.size == 1536 or shape.positions:
+            yield f"an Opentrons cannot work in a {shape}; use a plate of 96 or 384 wells, or a rack"
+            return
+        if not (labware := _labware(stated, shape)):
+            yield f"a {shape} needs its {side}_labware; copy the load name from the labware library"
+            return
+        count = re.search(r"_(\d+)_(?:tuberack|wellplate|aluminumblock)", labware)
+        rows, columns = LAYOUTS.get(int(count[1]) if count else 0, shape[:2])
+        if (rows, columns) != shape[:2] and (side == "destination" or job.source_is_sure):
+            key = "plate" if side == "destination" else "source_plate"
+            yield Objection(f"{labware} has {rows} x {columns} places, but {key} is a {shape}; correct one of them")
+        elif side == "source" and not job.source_is_sure and not (stated and Shape(rows, columns).holds(job.reach)):
+            yield Objection(SHAPE_IN_DOUBT)
+    if not 1 <= job.volume <= 1000:
+        yield f"an Opentrons pipettes from 1 to 1000 µL; volumes.transfer is {job.volume:g}"
+    # The robot's own simulator lets a well overflow.
+    held = re.search(r"_([0-9]+(?:\.[0-9]+)?)(ul|ml)", labware)
+    if held and job.well_capacity > float(held[1]) * (1000 if held[2] == "ml" else 1):
         yield (
-            f"{labware} holds less than {job.well_capacity:g} µL; "
-            "lower volumes.well_capacity or set destination_labware"
+            f"{labware} holds less than {job.well_capacity:g} µL; lower volumes.well_capacity or set "
+            "destination_labware"
         )
 
 
 def write(job: Job, transfers: list[Transfer]) -> bytes:
+    robot = ROBOTS[job.options.robot]
     sources = {plate: at for at, plate in enumerate(dict.fromkeys(t.source_plate for t in transfers))}
     pools = {
         plate: at
@@ -61,29 +116,32 @@ def write(job: Job, transfers: list[Transfer]) -> bytes:
     }
     # Finish the pool plates that are on the deck, one source plate at a time, before asking for the next.
     ordered = sorted(
-        transfers, key=lambda t: (pools[t.destination_plate] // len(DESTINATION_SLOTS), sources[t.source_plate])
+        transfers, key=lambda t: (pools[t.destination_plate] // len(robot.pool_slots), sources[t.source_plate])
     )
-    source_kind = job.options.source_labware or LABWARE[job.source_format]
-    pool_kind = job.options.destination_labware or LABWARE[job.destination_format]
-    deck = {slot: (source_kind, plate) for slot, plate in zip(SOURCE_SLOTS, sources, strict=False)}
-    deck |= {slot: (pool_kind, plate) for slot, plate in zip(DESTINATION_SLOTS, pools, strict=False)}
-    size = next(size for size in PIPETTES if job.volume <= size)
+    source_kind = _labware(job.options.source_labware, job.source)
+    pool_kind = _labware(job.options.destination_labware, job.destination)
+    deck = {slot: (source_kind, plate) for slot, plate in zip(robot.source_slots, sources, strict=False)}
+    deck |= {slot: (pool_kind, plate) for slot, plate in zip(robot.pool_slots, pools, strict=False)}
+    pipette, tips = next(pair for most, pair in robot.pipettes.items() if job.volume <= most)
     constants: dict[str, Any] = {
-        "metadata": {"protocolName": f"ggt-lab pools, {next(iter(pools))}", "apiLevel": "2.15"},
-        "PIPETTE": PIPETTES[size],
+        "metadata": {"protocolName": f"ggt-lab pools, {next(iter(pools))}"},
+        "requirements": robot.requirements,
+        "PIPETTE": pipette,
         "MOUNT": job.options.mount,
-        "TIPS": f"opentrons_96_tiprack_{size}ul",
-        "TIP_SLOTS": TIP_SLOTS[: -(-len(transfers) // 96)],
+        "TIPS": tips,
+        "TIP_SLOTS": robot.tip_slots[: -(-len(transfers) // 96)],
+        "TIP_HEIGHT": job.options.tip_height,
+        "TRASH_SLOT": robot.trash_slot,
         "DECK": deck,
     }
+
+    def place(plate: str, order: dict[str, int], slots: tuple[Any, ...], well: Well) -> tuple[str, Any, str]:
+        return plate, slots[order[plate] % len(slots)], str(well)
+
     rows = (
         (
-            *(t.source_plate, SOURCE_SLOTS[sources[t.source_plate] % len(SOURCE_SLOTS)], str(t.source_well)),
-            *(
-                t.destination_plate,
-                DESTINATION_SLOTS[pools[t.destination_plate] % len(DESTINATION_SLOTS)],
-                str(t.destination_well),
-            ),
+            *place(t.source_plate, sources, robot.source_slots, t.source_well),
+            *place(t.destination_plate, pools, robot.pool_slots, t.destination_well),
             t.volume,
         )
         for t in ordered

@@ -1,16 +1,17 @@
-"""The worklist formats. Each module has `problems`, `write` and `read`."""
+"""The worklist formats. Each module has `undrawable`, `problems`, `write` and `read`."""
 
 from ggt_lab.base.errors import GgtLabError
-from ggt_lab.bench.plates import Transfer, source_format
+from ggt_lab.bench.plates import Transfer, reach, source_is_sure, source_shape
 from ggt_lab.bench.samples import Samples
-from ggt_lab.bench.worklists import columns, opentrons, tecan
+from ggt_lab.bench.wells import shape_of
+from ggt_lab.bench.worklists import columns, echo, opentrons, tecan
 from ggt_lab.bench.worklists.job import Job
 from ggt_lab.protocol.labs import FilesLab
 
 FORMATS = {
     "generic": ("worklist.csv", columns),
     "hamilton": ("hamilton.csv", columns),
-    "echo": ("echo.csv", columns),
+    "echo": ("echo.csv", echo),
     "tecan": ("tecan.gwl", tecan),
     "opentrons": ("opentrons.py", opentrons),
 }
@@ -19,8 +20,16 @@ FORMATS = {
 def jobs(lab: FilesLab, samples: Samples) -> list[Job]:
     if lab.volumes is None:
         return []
-    shared = (source_format(lab, samples), lab.plate, tuple(dict.fromkeys(samples.plates or ())))
-    return [Job(options, *shared, lab.volumes.transfer, lab.well_capacity) for options in lab.worklists]
+    shapes = (source_shape(lab, samples), shape_of(lab.plate), tuple(dict.fromkeys(samples.plates or ())))
+    volumes = [lab.volumes.sample if volume is None else volume for volume in set(samples.volumes or [None])]
+    sources = (source_is_sure(lab, samples), reach(samples), max(filter(None, volumes), default=None))
+    return [Job(options, *shapes, lab.volumes.transfer, lab.well_capacity, *sources) for options in lab.worklists]
+
+
+def dead_volume(lab: FilesLab, samples: Samples) -> float:
+    """µL that cannot be drawn from a sample: what is stated, or more where a robot cannot reach it."""
+    stated = lab.volumes.dead if lab.volumes else 0.0
+    return max([stated, *(FORMATS[job.options.format][1].undrawable(job) for job in jobs(lab, samples))])
 
 
 def file_name(job: Job) -> str:

@@ -3,33 +3,40 @@
 import re
 from collections.abc import Iterator
 
+from ggt_lab.base.errors import Objection
 from ggt_lab.bench.plates import Transfer
-from ggt_lab.bench.wells import SHAPES, Well
-from ggt_lab.bench.worklists.job import Job
+from ggt_lab.bench.wells import Shape, Well
+from ggt_lab.bench.worklists.job import SHAPE_IN_DOUBT, Job
+
+
+def undrawable(job: Job) -> float:
+    return 0.0
 
 
 def problems(job: Job) -> Iterator[str]:
     options = job.options
+    if not job.source_is_sure and job.reach.column > 0:
+        yield Objection(SHAPE_IN_DOUBT)
     for label in (*job.source_plates, options.liquid_class, options.source_labware, options.destination_labware):
         if not re.fullmatch(r"[ -:<-~\xa0-\xff]{0,32}", label):
             yield f"{label!r} cannot be a Tecan label; use at most 32 Latin-1 characters and no `;`"
 
 
-def _record(action: str, plate: str, kind: str, well: Well, wells: int, job: Job, volume: float) -> str:
-    position = well.column * SHAPES[wells][0] + well.row + 1  # from 1, down the columns
+def _record(action: str, plate: str, kind: str, well: Well, shape: Shape, job: Job, volume: float) -> str:
+    position = well if shape.positions else well.column * shape.rows + well.row + 1  # from 1, down the columns
     return f"{action};{plate};;{kind};{position};;{volume:.12g};{job.options.liquid_class};;;\r\n"
 
 
 def write(job: Job, transfers: list[Transfer]) -> bytes:
     options = job.options
     return "".join(
-        _record("A", t.source_plate, options.source_labware, t.source_well, job.source_format, job, t.volume)
+        _record("A", t.source_plate, options.source_labware, t.source_well, job.source, job, t.volume)
         + _record(
             "D",
             t.destination_plate,
             options.destination_labware,
             t.destination_well,
-            job.destination_format,
+            job.destination,
             job,
             t.volume,
         )
@@ -39,12 +46,11 @@ def write(job: Job, transfers: list[Transfer]) -> bytes:
 
 
 def read(job: Job, content: bytes) -> list[Transfer]:
-    def place(fields: list[str], wells: int) -> tuple[str, Well]:
-        column, row = divmod(int(fields[4]) - 1, SHAPES[wells][0])
-        return fields[1], Well(row, column)
+    def place(fields: list[str], shape: Shape) -> tuple[str, Well]:
+        return fields[1], shape.nth(int(fields[4]) - 1, "columns")
 
     records = [line.split(";") for line in content.decode("latin-1").split("\r\n")]
     return [
-        Transfer(*place(aspirate, job.source_format), *place(dispense, job.destination_format), float(dispense[6]))
+        Transfer(*place(aspirate, job.source), *place(dispense, job.destination), float(dispense[6]))
         for aspirate, dispense in zip(records[:-1:3], records[1::3], strict=True)
     ]

@@ -19,7 +19,8 @@ pooling:
 
 lab:
   kind: files
-  plate: 96
+  plate: 96              # holds the pools
+  source_plate: 96       # holds the samples; or {rows: 4, columns: 6}, or {positions: 32}
   controls: {positive: 1, negative: 3}   # the last wells of every plate
   positive_if:
     times_negatives: 2.1 # or signal_above, signal_below, sd_above_negatives
@@ -28,5 +29,5 @@ lab:
     transfer: 10
     well_capacity: 200
     sample: 300          # in each source well
-    dead: 20
-  worklists: [generic]   # also hamilton, echo, tecan, opentrons
+    dead: 40             # what a tip cannot reach: 37 lie below 1 mm in a flat 96-well plate
+  worklists: [generic]   # also hamilton, tecan, opentrons

@@ -19,7 +19,8 @@ pooling:
 
 lab:
   kind: files
-  plate: 96
+  plate: 96              # holds the pools; or 384, or a rotor's {positions: 72}
+  source_plate: 96       # holds the samples; or {rows: 4, columns: 6}, or {positions: 32}
   controls: {positive: 1, negative: 1}   # the last wells of every plate
   positive_if:
     ct_below: 38                # only for a control, or a sample tested alone
@@ -30,5 +31,5 @@ lab:
     transfer: 5
     well_capacity: 200
     sample: 200          # in each source well
-    dead: 20
-  worklists: [generic]   # also hamilton, echo, tecan, opentrons
+    dead: 40             # what a tip cannot reach: 37 lie below 1 mm in a flat 96-well plate
+  worklists: [generic]   # also hamilton, tecan, opentrons; and echo, from its own 384-well plates

@@ -1,0 +1,89 @@
+"""What a files lab's plates, volumes and robots allow, checked before any liquid is spent."""
+
+from collections.abc import Iterator
+
+from ggt_lab.base.arrays import NEGATIVE
+from ggt_lab.base.errors import Objection, counted, listed
+from ggt_lab.bench.plates import control_wells, source_shape
+from ggt_lab.bench.wells import parse_number, shape_of
+from ggt_lab.bench.worklists import table as worklists
+from ggt_lab.campaign.setup import Setup
+from ggt_lab.protocol.labs import FilesLab
+from ggt_lab.protocol.validation import Problem
+
+
+def bench_problems(setup: Setup, lab: FilesLab) -> Iterator[Problem]:
+    yield from _controls(lab)
+    yield from _liquid(setup, lab)
+    if misplaced := list(_sources(setup, lab)):
+        yield from misplaced
+        return
+    formats = [options.format for options in lab.worklists]
+    for at, job in enumerate(worklists.jobs(lab, setup.samples)):
+        twice = [f"{formats[at]} is listed twice; keep one"] if formats[at] in formats[:at] else []
+        yield from ((("lab", "worklists", at), message) for message in [*twice, *worklists.problems(job)])
+
+
+def objections(setup: Setup) -> list[str]:
+    """What would stop a new campaign, and is only a warning for one under way."""
+    found = bench_problems(setup, setup.files_lab) if setup.files_lab else ()
+    return [
+        f"This campaign goes on, but a new one would be refused: {text}."
+        for _, text in found
+        if isinstance(text, Objection)
+    ]
+
+
+def _controls(lab: FilesLab) -> Iterator[Problem]:
+    place, kinds, shape = ("lab", "controls"), (lab.controls.positive, lab.controls.negative), shape_of(lab.plate)
+    named = [str(text) for wells in kinds if not isinstance(wells, int) for text in wells]
+    if odd := [repr(text) for text in named if shape.find(text) is None]:
+        yield place, f"controls names {listed(odd)}, not on a {shape}; write them like {shape.nth(shape.size - 1)}"
+    elif len(set(map(shape.find, named))) < len(named):
+        yield place, "controls names a well twice; give each control its own"
+    if len(named) + sum(wells for wells in kinds if isinstance(wells, int)) >= shape.size:
+        yield place, "controls leaves no well for a pool; use fewer"
+    rule = lab.positive_if
+    needed = 0 if rule is None else 2 if rule.sd_above_negatives else 1 if rule.times_negatives else 0
+    if list(control_wells(lab).values()).count(NEGATIVE) < needed:
+        yield (
+            ("lab", "positive_if"),
+            f"this cut-off needs {counted(needed, 'negative control')} or more; add `controls: {{negative: 3}}`",
+        )
+
+
+def _liquid(setup: Setup, lab: FilesLab) -> Iterator[Problem]:
+    samples, uses = setup.samples, setup.brief.max_uses
+    if lab.volumes is None and (lab.worklists or samples.volumes):
+        yield (
+            ("lab",),
+            "worklists and the sheet's volumes need the volume of a transfer; add `volumes: {transfer: 5}`, in µL",
+        )
+    if lab.volumes and uses is not None and (dry := (uses < 1).nonzero()[0]).size:
+        start, dead = (
+            f"too little is left of {listed(samples.ids(dry))} for one transfer",
+            worklists.dead_volume(lab, samples),
+        )
+        if dead > lab.volumes.dead:
+            yield (
+                ("lab", "volumes"),
+                Objection(
+                    f"{start}, since the robot cannot draw the last {dead:g} µL; add some, or take them off the sheet"
+                ),
+            )
+        else:
+            yield ("lab", "volumes"), f"{start}; lower transfer or dead, or take them off the sheet"
+
+
+def _sources(setup: Setup, lab: FilesLab) -> Iterator[Problem]:
+    place, shape = ("lab", "source_plate"), source_shape(lab, setup.samples)
+    if not (outside := [text for text in dict.fromkeys(setup.samples.wells or ()) if shape.find(text) is None]):
+        return
+    if parse_number(outside[0]) and shape.find("1") is None:
+        yield (
+            place,
+            "the sheet numbers its positions, so the racks' shape and order must be stated: `source_plate: "
+            "{rows: 4, columns: 6, order: columns}` (or `order: rows`), or `{positions: 32}` for a carrier",
+        )
+    else:
+        yield place, f"the sheet has wells {listed(outside)}, not on a {shape}; correct one"
