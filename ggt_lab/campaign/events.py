@@ -15,7 +15,7 @@ from ggt_lab.base.arrays import AWAITED, Array, offsets
 from ggt_lab.base.errors import GgtLabError
 from ggt_lab.bench.plates import Layout
 from ggt_lab.bench.samples import Samples
-from ggt_lab.bench.wells import Well
+from ggt_lab.bench.wells import PLATES, Shape
 from ggt_lab.campaign.setup import Setup
 from ggt_lab.decoders.calls import Calls, Scope
 from ggt_lab.pools.readings import Readings
@@ -84,7 +84,7 @@ def round_event(round_: Round, layout: Layout | None) -> Event:
         "pools": len(pools),
         "notes": dict(round_.notes),
         "names": round_.names,
-        "layout": layout and asdict(layout) | {"controls": list(layout.controls.items())},
+        "layout": layout and asdict(layout) | {"format": layout.shape.size, "controls": list(layout.controls.items())},
     }
     if isinstance(pools, Bernoulli):
         return Event("round", body | {"generator": "bernoulli-1", "q": pools.q, "seed": pools.seed})
@@ -106,11 +106,10 @@ def round_of(event: Event, samples: int) -> tuple[Round, Layout | None]:
     round_ = Round(body["round"], body["stage"], body["kind"], pools, Readings.awaiting(count), body["notes"], names)
     if not (plates := body["layout"]):
         return round_, None
-    wells, controls = (
-        tuple(Well(*well) for well in plates["wells"]),
-        {Well(*well): kind for well, kind in plates["controls"]},
-    )
-    return round_, Layout(plates["format"], count, tuple(plates["plates"]), wells, controls)
+    shape = Shape(*plates["shape"]) if "shape" in plates else PLATES[plates["format"]]
+    wells = tuple(shape.at(*well) for well in plates["wells"])
+    controls = {shape.at(*well): kind for well, kind in plates["controls"]}
+    return round_, Layout(shape, count, tuple(plates["plates"]), wells, controls)
 
 
 def file_event(name: str, sha256: str, content: bytes) -> Event:

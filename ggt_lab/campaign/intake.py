@@ -36,14 +36,18 @@ class Receipt:
 
 
 def submit(journal: Journal, folder: Path, paths: Sequence[Path], request: Request) -> list[Receipt]:
-    if request.replace and not (request.reason or "").strip():
-        raise GgtLabError("--replace needs --reason, which goes into the record")
+    if (request.replace or request.anyway) and not (request.reason or "").strip():
+        raise GgtLabError(
+            f"{'--replace' if request.replace else '--anyway'} needs --reason, which goes into the record"
+        )
     files = [(str(path), read_bytes(path)) for path in paths]
     with journal.writing() as record:
         if record.setup.files_lab is None:
             raise GgtLabError(f"this run has a {record.setup.lab_kind} lab, which takes no files; see `ggt-lab status`")
         edit = edited_cut_off(record, folder, correcting=request.replace) if files else None
-        receipts, additions, rejection = _weigh(applied(record, edit, "", "") if edit else record, files, request)
+        receipts, additions, rejection = _weigh(
+            applied(record, edit, "", "") if edit else record, folder, files, request
+        )
         for event in [] if request.dry_run else filter(None, [edit, *additions]):
             journal.append(event)
     if rejection:
@@ -52,13 +56,13 @@ def submit(journal: Journal, folder: Path, paths: Sequence[Path], request: Reque
 
 
 def _weigh(
-    record: Record, files: list[tuple[str, bytes]], request: Request
+    record: Record, folder: Path, files: list[tuple[str, bytes]], request: Request
 ) -> tuple[list[Receipt], list[events.Event], RejectedError | None]:
     """Each file is judged against the record as the files before it leave it."""
     receipts, additions, lab = [], [], record.setup.files_lab
     assert lab is not None
     for name, content in files:
-        file = Submission(name, content, Places(record), request)
+        file = Submission(name, content, Places(record), request, folder)
         is_kept = any(body["sha256"] == file.sha256 for body in record.bodies("file"))
         kept = [] if is_kept else [events.file_event(Path(name).name, file.sha256, content)]
         try:

@@ -64,6 +64,10 @@ class Journal:
             raise self._database.damaged("it has no events")
         return self._record
 
+    def mentions(self, text: str) -> bool:
+        """Whether any readout does: far quicker than reading the record."""
+        return bool([*self._database.rows("SELECT 1 FROM events WHERE kind = 'readout' AND instr(body, ?)", text)])
+
     @contextmanager
     def writing(self) -> Iterator[Record]:
         """The latest record, which no one else can change until the block ends. Its appends land together."""

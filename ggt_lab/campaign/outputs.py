@@ -7,7 +7,7 @@ from pathlib import Path
 import numpy as np
 
 from ggt_lab.base.arrays import OUTCOME_NAMES, Array
-from ggt_lab.base.files import csv_text
+from ggt_lab.base.files import csv_text, disk_error, patiently
 from ggt_lab.bench.plates import Layout, transfers
 from ggt_lab.bench.worklists import table as worklists
 from ggt_lab.bench.worklists.job import Job
@@ -30,6 +30,17 @@ def outputs(folder: Path, record: Record) -> Iterator[tuple[Path, str | bytes]]:
     yield folder / "result.json", result_of(record).to_json()
 
 
+def discard_instructions(folder: Path, record: Record) -> None:
+    """Have the waiting round's worklists and bench sheet written again, after a change to what they rest on."""
+    if (round_ := record.pending) and round_.awaited == len(round_.pools):
+        for name in ("bench.html", *(name for name, _ in worklists.FORMATS.values())):
+            path = round_folder(folder, round_.number) / name
+            try:
+                patiently(partial(path.unlink, missing_ok=True))
+            except OSError as error:
+                raise disk_error(path, error) from None
+
+
 def _round_files(record: Record, round_: Round) -> Iterator[tuple[str, Callable[[], str | bytes]]]:
     lab, layout, samples = record.setup.files_lab, record.layouts.get(round_.number), record.setup.samples
     if lab is None or layout is None:
@@ -48,6 +59,8 @@ def _round_files(record: Record, round_: Round) -> Iterator[tuple[str, Callable[
         return csv_text([("pool", "plate", "well", "sample"), *rows])
 
     yield from ((worklists.file_name(job), partial(worklist, job)) for job in worklists.jobs(lab, samples))
+    if record.tag:
+        yield "labels.txt", lambda: "".join(f"{record.label(plate)}\n" for plate in layout.plates)
     if layout.controls:
         yield "controls.csv", partial(_controls, layout)
     yield "readout.csv", partial(_blank_readout, round_, layout)

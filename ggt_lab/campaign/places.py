@@ -7,6 +7,7 @@ from functools import cached_property
 from ggt_lab.base.errors import GgtLabError, listed
 from ggt_lab.bench.plates import Layout
 from ggt_lab.bench.readouts import Entry, pool_key
+from ggt_lab.campaign.provenance import of_another_campaign
 from ggt_lab.campaign.record import Record
 from ggt_lab.pools.rounds import Round
 
@@ -35,6 +36,10 @@ class Places:
         return self.record.layouts[len(self.record.rounds)].plates
 
     def plate(self, name: str, where: str) -> tuple[Round, str]:
+        """By its name, or by its whole label."""
+        name = name[len(tag) + 1 :] if (tag := self.record.tag) and name.upper().startswith(f"{tag}-") else name
+        if doubt := next(of_another_campaign(self.record, name), None):
+            raise GgtLabError(f"{where}: {doubt}; check the file and the run folder")
         if name.casefold() not in self._plates:
             raise GgtLabError(f"{where}: unknown plate {name!r:.60}; the latest round has {listed(self.latest_plates)}")
         return self._plates[name.casefold()]
@@ -44,7 +49,7 @@ class Places:
 
     def named_in(self, text: str) -> str | None:
         """The one plate that a file's name or a barcode mentions, as R2-Plate1 or r2_plate1."""
-        found = re.findall(r"(?<![a-z0-9])r(\d{1,9})[-_ ]?plate[-_ ]?(\d{1,9})", text.casefold())
+        found = re.findall(r"(?<![a-z0-9])(?:ggt\w{4})?r(\d{1,9})[-_ ]?plate[-_ ]?(\d{1,9})", text.casefold())
         names = {f"R{int(number)}-Plate{int(plate)}" for number, plate in found}
         return self.plate(names.pop(), text)[1] if len(names) == 1 else None
 
@@ -63,9 +68,9 @@ class Places:
         else:
             round_, pool = found
         plate, well = self.record.layouts[round_.number].place(pool)
-        other_plate = any(
-            name and self._plates.get(name.casefold(), (None, plate))[1] != plate for name in (entry.plate, only_plate)
-        )
+        if doubt := next(of_another_campaign(self.record, entry.plate), None):
+            raise GgtLabError(f"{entry.where}: {doubt}; check the file and the run folder")
+        other_plate = any(name and self.named_in(name) not in (None, plate) for name in (entry.plate, only_plate))
         if other_plate or entry.well not in (None, well):
             raise GgtLabError(
                 f"{entry.where}: pool {round_.pool_id(pool)} is in {plate} {well}, not where this says; correct it"

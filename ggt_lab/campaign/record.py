@@ -44,6 +44,19 @@ class Record:
     def estimate(self) -> Finding:
         return self.findings[0] if self.findings else Finding()
 
+    @property
+    def tag(self) -> str | None:
+        """What tells this campaign's plates from any other's. A campaign of format 1 has none."""
+        return self.trail[0].body.get("tag") if self.trail else None
+
+    def label(self, plate: str) -> str:
+        return f"{self.tag}-{plate}" if self.tag else plate
+
+    @property
+    def chosen_target(self) -> str | None:
+        """What the latest export was judged by, where that was named."""
+        return next((body["target"] for _, body in reversed(self.standing_readouts()) if body.get("target")), None)
+
     def bodies(self, kind: str) -> list[Body]:
         return [entry.body for entry in self.trail if entry.kind == kind]
 

@@ -42,6 +42,8 @@ class Result:
     """The number of positives weaker than `covers_ct` that are expected to be missing from `positives`."""
     unexplained_pools: list[str] | None = None
     """Pools that amplified, though no listed positive explains it."""
+    target: str | None = None
+    """The target, dye or read by which exports were judged, where it has a name."""
 
     def to_json(self) -> str:
         return json.dumps(asdict(self), indent=2) + "\n"
@@ -71,6 +73,8 @@ def result_of(record: Record) -> Result:
         warnings=list(dict.fromkeys([*warnings, *(calls.warnings if calls else ())])),
         lom=[lom_verdict(round_) for round_ in record.rounds if "zeta" in round_.notes and not round_.awaited],
         simulation={key: samples.ids(found) for key, found in marks.items()} if marks else None,
+        target=record.chosen_target
+        or next((body["target_read"] for body in standing if body.get("target_read")), None),
         **scope_keys(calls, samples, record.setup.covers_ct if calls is None else None),
     )
 

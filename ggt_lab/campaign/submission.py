@@ -2,21 +2,27 @@
 
 import hashlib
 import math
-from dataclasses import dataclass, field
+from collections.abc import Iterable
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 from pathlib import Path
 
 from ggt_lab.base.arrays import POSITIVE
 from ggt_lab.base.errors import GgtLabError, listed
 from ggt_lab.base.shell import quoted
-from ggt_lab.bench.judge import ControlError, Verdict, Verdicts, check_controls, judge
+from ggt_lab.bench.judge import ControlError, Verdict, check_controls
+from ggt_lab.bench.readers.ct_headers import ct_columns
 from ggt_lab.bench.readers.export import Export, read_export
-from ggt_lab.bench.readers.well_tables import COLUMNS as WELL_TABLE_COLUMNS
 from ggt_lab.bench.readouts import Entry, find_readout, outcome_of, read_entries
-from ggt_lab.bench.tables import Table, match_columns
+from ggt_lab.bench.tables import Table
+from ggt_lab.bench.wells import shape_of
+from ggt_lab.campaign import provenance
 from ggt_lab.campaign.events import Body
+from ggt_lab.campaign.judging import Judging
 from ggt_lab.campaign.places import Places
 from ggt_lab.protocol.labs import FilesLab, PositiveIf
+
+FEW_VALUES = 3
 
 
 @dataclass(frozen=True)
@@ -28,13 +34,15 @@ class Request:
     reason: str | None = None
     void: str | None = None  # a plate whose awaited wells, or with `replace` all wells, are given up
     dry_run: bool = False
+    turned: bool = False  # the plate was read turned by 180°
+    anyway: bool = False  # the file is this plate's own, whatever speaks against that
 
 
 class RejectedError(GgtLabError):
-    def __init__(self, name: str, plate: str, failure: ControlError) -> None:
+    def __init__(self, name: str, plate: str, failure: ControlError, hint: str = "") -> None:
         super().__init__(
-            f"{name}: plate {plate} is rejected: {failure}. None of its wells were recorded. If the file and the "
-            f"cut-off are right, test the plate again, or give it up with `--void {plate}`"
+            f"{name}: plate {plate} is rejected: {failure}. None of its wells were recorded. {hint}If the file "
+            f"and the cut-off are right, test the plate again, or give it up with `--void {plate}`"
         )
         self.about = {"file": Path(name).name, "plate": plate, "reason": str(failure)}
 
@@ -45,6 +53,7 @@ class Submission:
     content: bytes
     places: Places
     request: Request
+    folder: Path
     about: Body = field(default_factory=dict)  # what `read` found, for the journal
 
     @cached_property
@@ -55,6 +64,7 @@ class Submission:
         setup = self.places.record.setup
         rule = setup.export_rule
         self.about = {"file": Path(self.name).name, "sha256": self.sha256, "sources": {}, "warnings": []}
+        self._ask(provenance.of_another_campaign(self.places.record, Path(self.name).stem))
         try:
             table = find_readout(self.content, self.name)
         except GgtLabError:
@@ -62,6 +72,8 @@ class Submission:
                 raise
             table = None
         if table and (rule is None or _is_plain(table)):
+            if self.request.turned:
+                raise GgtLabError(f"{self.name}: --turned is for an instrument's export; correct the list itself")
             entries = read_entries(table, rule, wants_cts=setup.covers_ct is not None)
             if rule and rule.ct_below and not all(math.isnan(entry.ct) for entry in entries):
                 self.about["by_cut_off"] = True
@@ -72,8 +84,10 @@ class Submission:
                 "export, add `positive_if` to the protocol's lab, such as `positive_if: {ct_below: 38}`"
             )
         self.about |= {"judged": True, "readings": {}}
-        parts = self._plates_of(read_export(self.content, self.name, lab.plate))
-        return [entry for part, plate in parts for entry in self._judged(part, plate, rule)]
+        named = lab.export.model_copy(update={"holds_cts": rule.by_ct}) if lab.export.value else lab.export
+        export = read_export(self.content, self.name, shape_of(lab.plate), named)
+        self.about["warnings"] += export.warnings
+        return [entry for part, plate in self._plates_of(export) for entry in self._judged(part, plate, lab, rule)]
 
     def _plain(self, entries: list[Entry]) -> list[Entry]:
         if any(not entry.pool and not entry.plate for entry in entries):
@@ -95,45 +109,84 @@ class Submission:
                 raise RejectedError(self.name, plate, failure) from None
         return pools
 
-    def _judged(self, part: Export, plate: str, rule: PositiveIf) -> list[Entry]:
-        name, layout = self.name, self.places.layout_of(plate)
-        self._check_reuse(part.plates[0], plate)
-        self.about["sources"][part.plates[0]] = plate
-        if outside := [r.well for block in part.blocks for r in block.readings if not r.well.fits(layout.format)]:
-            raise GgtLabError(
-                f"{name}: has well {outside[-1]}, but {plate} has {layout.format} wells; "
-                "check that it is the right file"
-            )
+    def _ask(self, doubts: Iterable[str], *, warns_if_older: bool = False) -> None:
+        """A doubt stops the file, until the user overrules it. A campaign older than the check is only warned."""
+        record = self.places.record
+        if any(body.get("sha256") == self.sha256 for body in record.bodies("readout")):
+            return
+        for doubt in doubts:
+            if not self.request.anyway and not (warns_if_older and record.tag is None):
+                raise GgtLabError(
+                    f"{self.name}: {doubt}. Is it this plate's own file, as it should be read? If so, submit it again "
+                    "with --anyway and --reason"
+                )
+            self.about["warnings"].append(f"{Path(self.name).name} {doubt}. It was recorded all the same.")
+
+    def _judged(self, part: Export, plate: str, lab: FilesLab, rule: PositiveIf) -> list[Entry]:
+        record, inner = self.places.record, part.plates[0]
+        round_ = self.places.plate(plate, self.name)[0]
+        self._check_reuse(inner, plate)
+        judging = Judging(part, round_, plate, record, self._target(rule), lab, rule)
         try:
-            verdicts: Verdicts = judge(part, rule, layout.controls, self.request.target)
+            verdicts = judging.verdicts(self.request.turned)
         except ControlError as failure:
-            raise RejectedError(name, plate, failure) from None
-        pools = sorted(well for well in verdicts if layout.pool_at(plate, well) is not None)
-        if not pools:
-            raise GgtLabError(
-                f"{name}: has none of the wells that hold {plate}'s pools; check that it is the right file"
+            hint = "Its controls fit a plate that was turned; if it was, add --turned. " * judging.controls_fit_turned()
+            raise RejectedError(self.name, plate, failure, "" if self.request.turned else hint) from None
+        layout = record.layouts[round_.number]
+        readings = judging.fingerprint()
+        strays = sorted(
+            well
+            for well, verdict in verdicts.items()
+            if verdict.outcome == POSITIVE and well not in layout.controls and layout.pool_at(plate, well) is None
+        )
+        # A spreadsheet changes a file's bytes but not its readings. A few plain values can repeat by chance.
+        telling = readings if strays or judging.distinct_values() > FEW_VALUES else ""
+        self._check_reuse(inner, plate, telling)
+        self._ask(provenance.used_next_door(record, self.folder, self.sha256, inner, telling))
+        self._ask(provenance.older_than_its_round(record, round_.number, part.run_time), warns_if_older=True)
+        if not self.request.turned and judging.readings_fit_turned(verdicts):
+            self._ask(
+                ["fits far better as a plate that was turned by 180° (if it was, add --turned)"], warns_if_older=True
             )
-        strays = sorted(well for well in verdicts.keys() - {*pools, *layout.controls} if verdicts[well][0] == POSITIVE)
+        if not (pools := sorted(well for well in verdicts if layout.pool_at(plate, well) is not None)):
+            raise GgtLabError(
+                f"{self.name}: has none of the wells that hold {plate}'s pools; check that it is the right file"
+            )
         if strays:
             self.about["warnings"].append(
-                f"{Path(name).name} reads positive in {listed(strays)}, where {plate} holds no pool. If it is another "
-                "plate's file, or the plate was turned, correct it with --replace."
+                f"{Path(self.name).name} reads positive in {listed(strays)}, where {plate} holds no pool. If it is "
+                "another plate's file, correct it with --replace."
             )
-        # A spreadsheet changes a file's bytes but not its readings. A few plain values can repeat by chance.
-        values = sorted((r.well, round(r.value, 2)) for block in part.reads() for r in block.readings if r.value)
-        self.about["readings"][plate] = hashlib.sha256(repr(values).encode()).hexdigest()
-        if strays or len({value for _, value in values}) > 3:
-            self._check_reuse(part.plates[0], plate, self.about["readings"][plate])
+        self.about["sources"][inner], self.about["readings"][plate] = plate, readings
+        self.about["warnings"] += judging.warnings(verdicts)
+        self.about |= {"target": judging.target, "target_read": judging.name(), "turned": self.request.turned}
+        where = f"{self.name}: well"
         return [
-            Entry(f"{name}: well {well}", verdicts[well].outcome, "", plate, well, *verdicts[well][1:])
-            for well in pools
+            Entry(f"{where} {well}", verdicts[well].outcome, "", plate, well, *verdicts[well][1:]) for well in pools
         ]
+
+    def _target(self, rule: PositiveIf) -> str | None:
+        """A target that was chosen once holds for the campaign."""
+        asked, held = self.request.target, self.places.record.chosen_target
+        if asked and held and asked.casefold() != held.casefold() and not self.request.replace:
+            raise GgtLabError(
+                f"{self.name}: --target is {asked!r}, but this campaign's plates were judged by {held!r}; leave it "
+                "out or, if that was wrong, submit each export again with --replace and --reason"
+            )
+        return asked or (self.request.replace and rule.target) or held or rule.target
 
     def _plates_of(self, export: Export) -> list[tuple[Export, str]]:
         """Each part of the export, with the campaign's plate that it is of."""
         request, places = self.request, self.places
         if request.from_plate:
             export = export.only_plate(request.from_plate)
+        record = places.record
+        if len(export.plates) == 1 and len(labels := provenance.own_labels(record, export.titles)) == 1:
+            export = replace(export, blocks=[replace(block, plate=next(iter(labels))) for block in export.blocks])
+        if len(export.plates) > 1:  # a plate of another campaign may share the file
+            own = [b for b in export.blocks if not any(provenance.of_another_campaign(record, b.plate))]
+            export = replace(export, blocks=own or export.blocks)
+        self._ask(provenance.of_another_campaign(record, "\n".join([*export.plates, export.titles])))
         named = {inner: plate for inner in export.plates if (plate := places.named_in(inner))}
         if request.plate:
             wanted = places.plate(request.plate, "--plate")[1]
@@ -176,7 +229,7 @@ class Submission:
         """One reading of one plate is evidence once."""
         for other, body in self.places.record.standing_readouts():
             same_file = body["sha256"] == self.sha256 and body["sources"].get(inner) == other
-            if other != plate and (same_file or body.get("readings", {}).get(other) == readings):
+            if other != plate and provenance.is_same_reading(body, other, self.sha256, inner, readings):
                 raise GgtLabError(
                     f"{self.name}: {'this file was' if same_file else 'these readings were'} already used, as "
                     f"{body['file']}, for plate {other}; submit {plate}'s own file. If that first use was the "
@@ -186,7 +239,7 @@ class Submission:
 
 def _is_plain(table: Table) -> bool:
     """An export may have a `Call` or `Result` column too, but beside a Ct the protocol's cut-off decides."""
-    from_instrument = match_columns(table.sheet.rows[table.header], {"ct": WELL_TABLE_COLUMNS["ct"]})
+    from_instrument = ct_columns(table.sheet.rows[table.header])
     words = [outcome_of(text) is not None for row in table.rows if (text := table.text(row, "result"))]
     if "result" not in table.columns:
         return "well" not in table.columns

@@ -1,6 +1,6 @@
 """A campaign in words: a line for each round, the closing summary, and what to type next."""
 
-from collections.abc import Callable, Iterator, Mapping
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from pathlib import Path
 from typing import Any
 
@@ -34,13 +34,14 @@ def round_line(round_: Round) -> str:
     return line
 
 
-def resume_command(record: Record, folder: Path) -> str:
+def resume_command(record: Record, folder: Path, flags: Sequence[str]) -> str:
     protocol = record.protocol_file(folder)
-    return command("run", protocol, "--out", folder) if protocol else command("run", folder)
+    return command("run", *((protocol, "--out") if protocol else ()), folder, *flags)
 
 
-def next_steps(record: Record, folder: Path, *, running: bool = False) -> Iterator[str]:
-    round_, resume = record.pending, resume_command(record, folder)
+def next_steps(record: Record, folder: Path, flags: Sequence[str] = (), *, running: bool = False) -> Iterator[str]:
+    """`flags` are those that `run` was given, for the command that resumes it."""
+    round_, resume = record.pending, resume_command(record, folder, flags)
     if record.calls:
         yield f"Next: open {folder / 'report.html'}" + (
             "" if record.calls.settled else f"; to go on with raised limits: {resume}"
@@ -58,6 +59,9 @@ def next_steps(record: Record, folder: Path, *, running: bool = False) -> Iterat
                 f"Next: fill {listed(plates)} from {files / 'pools.csv'} (or bench.html or a worklist beside it), and "
                 "test the pools."
             )
+            if record.tag:
+                labels = listed([record.label(plate) for plate in plates])
+                yield f"  Label each plate, and name the instrument's run, as: {labels}"
             if record.setup.samples.names and not record.setup.samples.wells:
                 yield (
                     "  The sheet has no `well` column, so its samples are taken to fill Source1, Source2, ... "
@@ -103,6 +107,8 @@ def answer_lines(found: Mapping[str, Any]) -> Iterator[str]:
 
 
 def _closing(result: Result, samples: int) -> Iterator[str]:
+    if result.target:
+        yield one_line(f"Target: {result.target}")
     if result.status != "waiting":
         yield from answer_lines(vars(result))
         if result.estimated_count is not None:
@@ -118,14 +124,14 @@ def _closing(result: Result, samples: int) -> Iterator[str]:
         yield one_line(f"Against the simulated truth: {'; '.join(wrong) or 'exactly right'}")
 
 
-def summarise(record: Record, folder: Path, show: Callable[..., None]) -> Result:
+def summarise(record: Record, folder: Path, show: Callable[..., None], flags: Sequence[str] = ()) -> Result:
     result = result_of(record)
     show(one_line(f"{record.setup.protocol.name}: {result.status}"), COLOURS[result.status])
     for line in _closing(result, record.setup.samples.count):
         show(line)
     for warning in result.warnings:
         show(f"Warning: {warning}", "yellow")
-    for line in next_steps(record, folder):
+    for line in next_steps(record, folder, flags):
         show(line)
     return result
 

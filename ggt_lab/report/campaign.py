@@ -1,6 +1,7 @@
 """report.html: the answer first, then the evidence, then the audit trail."""
 
 import json
+from collections.abc import Callable
 from typing import Any
 
 import numpy as np
@@ -10,7 +11,7 @@ from ggt_lab.assay.qpcr import Qpcr
 from ggt_lab.base.arrays import OUTCOME_NAMES, Array
 from ggt_lab.base.errors import counted, listed
 from ggt_lab.bench.plates import Layout, lay_out
-from ggt_lab.bench.wells import ROW_NAMES, SHAPES
+from ggt_lab.bench.wells import ROW_NAMES
 from ggt_lab.campaign.cautions import late_pools
 from ggt_lab.campaign.outputs import call_names, sample_cts
 from ggt_lab.campaign.record import Entry, Record
@@ -39,7 +40,9 @@ def campaign_report(record: Record) -> str:
         fits = len(round_.pools) <= min(MOST_WELLS_IN_ROUND * (4 if record.layouts else 1), MOST_WELLS - len(pools))
         fits = fits and round_.pools.transfers <= 20 * MOST_LINKS
         layout = (record.layouts.get(round_.number) or _virtual_layout(round_)) if fits else None
-        rounds.append(_round(round_, layout, len(pools), set(result.suspect_pools), real=bool(record.layouts)))
+        rounds.append(
+            _round(round_, layout, len(pools), set(result.suspect_pools), record.label if record.layouts else None)
+        )
         if layout:
             _link(round_, shown, links, len(pools))
             pools += _pools(record, round_, layout, details)
@@ -101,7 +104,9 @@ def _virtual_layout(round_: Round) -> Layout:
     return lay_out(FilesLab(plate=96 if len(round_.pools) <= 192 else 384), round_.number, len(round_.pools))
 
 
-def _round(round_: Round, layout: Layout | None, first: int, suspects: set[str], *, real: bool) -> dict[str, Any]:
+def _round(
+    round_: Round, layout: Layout | None, first: int, suspects: set[str], label: Callable[[str], str] | None
+) -> dict[str, Any]:
     plates = []
     for plate in layout.plates if layout else ():
         assert layout is not None
@@ -114,11 +119,13 @@ def _round(round_: Round, layout: Layout | None, first: int, suspects: set[str],
             )
             for pool in layout.pools_on(plate)
         ]
-        rows, columns = SHAPES[layout.format]
+        rows, columns, positions, _ = layout.shape
+        row_names = [str(layout.shape.at(row, 0)) for row in range(rows)] if positions else ROW_NAMES
         plates.append(
             {
-                "name": plate if real else "",
-                "rows": ROW_NAMES[: rows if real else wells[-1][0].row + 1],
+                "name": label(plate) if label else "",
+                "numbered": bool(positions),
+                "rows": row_names[: rows if label else wells[-1][0].row + 1],
                 "columns": columns,
                 "wells": wells,
                 "controls": [(well, OUTCOME_NAMES[kind]) for well, kind in layout.controls.items()],
@@ -202,6 +209,7 @@ def _describe(entry: Entry) -> str:
                 "given up" if body.get("voided") else "read"
             )
             text += f" from {body['file']}" if "file" in body else ""
+            text += ", turned back by 180°" if body.get("turned") else ""
             text += f". Correction of {listed(body['replaced'])}" if body.get("replaced") else ""
             return text + (f". Reason: {body['reason']}" if body.get("reason") else "")
     return (

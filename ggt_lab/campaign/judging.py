@@ -1,0 +1,130 @@
+"""One plate of an export, held against the plate that was issued."""
+
+import hashlib
+from dataclasses import dataclass
+from functools import cached_property
+from pathlib import Path
+
+from ggt_lab.base.errors import GgtLabError, listed
+from ggt_lab.bench.judge import ControlError, Verdicts, judge, judged_blocks, unproven_cts
+from ggt_lab.bench.plates import Layout
+from ggt_lab.bench.readers.export import Export
+from ggt_lab.bench.readers.readings import Block
+from ggt_lab.bench.wells import Position, Well
+from ggt_lab.campaign import orientation
+from ggt_lab.campaign.record import Record
+from ggt_lab.pools.rounds import Round
+from ggt_lab.protocol.labs import FilesLab, PositiveIf
+
+
+@dataclass(frozen=True)
+class Judging:
+    part: Export
+    round: Round
+    plate: str
+    record: Record
+    target: str | None
+    lab: FilesLab
+    rule: PositiveIf
+
+    @property
+    def _layout(self) -> Layout:
+        return self.record.layouts[self.round.number]
+
+    @cached_property
+    def _placed(self) -> Export:
+        return self.part.moved(self._place)
+
+    @cached_property
+    def _blocks(self) -> list[Block]:
+        return judged_blocks(self._placed, self.rule, self.target)
+
+    def _place(self, well: Well) -> Well:
+        """A rotor's tube is a plate's well only in an order that the lab has stated, and a well is never a tube."""
+        file, shape, order = self.part.file, self._layout.shape, self.lab.export.tube_order
+        if isinstance(well, Position) and not shape.positions:
+            if order is None:
+                raise GgtLabError(
+                    f"{file}: numbers its tubes, but {self.plate} is a {shape}; say how the pools went into them, with "
+                    "`export: {tube_order: rows}` (A1, A2, ...) or `columns` (A1, B1, ...) in the protocol's lab"
+                )
+            placed = shape.nth(well.number - 1, order) if well.number <= shape.size else None
+        else:
+            placed = well if shape.holds(well) and isinstance(well, Position) == bool(shape.positions) else None
+        if placed is None:
+            raise GgtLabError(
+                f"{file}: has well {well}, but {self.plate} is a {shape}; check that it is the right file"
+            )
+        return placed
+
+    @cached_property
+    def _doubt_of_cts(self) -> str | None:
+        wanted = (self.target or "").casefold()
+        is_named = self.lab.export.holds_cts or all(
+            wanted and wanted != block.dye.casefold() and wanted in map(str.casefold, block.aliases or [block.name])
+            for block in self._blocks
+        )
+        return unproven_cts(self.part.file, self._blocks, is_named) if self.rule.by_ct else None
+
+    def verdicts(self, turned: bool) -> Verdicts:
+        if self._doubt_of_cts and self.record.tag:
+            raise GgtLabError(self._doubt_of_cts)
+        if turned and self._layout.shape.positions:
+            raise GgtLabError(f"--turned: {self.plate} is a {self._layout.shape}, which cannot be turned; leave it out")
+        export = self._placed.moved(self._layout.shape.turned) if turned else self._placed
+        return judge(export, self.rule, self._layout.controls, self.target)
+
+    def _if_turned(self) -> Verdicts | None:
+        try:
+            return self.verdicts(turned=True)
+        except (ControlError, GgtLabError):
+            return None
+
+    def controls_fit_turned(self) -> bool:
+        return self._if_turned() is not None
+
+    def readings_fit_turned(self, as_read: Verdicts) -> bool:
+        layout, turned = self._layout, self._if_turned()
+        if turned is None or not any(layout.pool_at(self.plate, well) is not None for well in turned):
+            return False
+        if not any(layout.pool_at(self.plate, well) is not None for well in as_read):
+            return True
+        one_is_enough = self.record.setup.brief.assay.first_visible(1) == 1
+        misfits = (
+            orientation.misfits(each, self.round, layout, self.plate, one_is_enough) for each in (as_read, turned)
+        )
+        return orientation.fits_better(*misfits)
+
+    @cached_property
+    def _values(self) -> list[tuple[Well, float]]:
+        return sorted(
+            (Well(*r.well), round(r.value, 2)) for block in self.part.reads() for r in block.readings if r.value
+        )
+
+    def fingerprint(self) -> str:
+        return hashlib.sha256(repr(self._values).encode()).hexdigest()
+
+    def distinct_values(self) -> int:
+        return len({value for _, value in self._values})
+
+    def name(self) -> str | None:
+        """Of the target that was judged, where the assay named it."""
+        return self._blocks[0].name if self._blocks[0].is_target and self._blocks[0].name else None
+
+    def warnings(self, verdicts: Verdicts) -> list[str]:
+        file, found = Path(self.part.file).name, []
+        if self._doubt_of_cts:
+            found.append(f"This campaign goes on, but a new one would refuse it: {self._doubt_of_cts}.")
+        in_file = {reading.well for block in self._placed.blocks for reading in block.readings}
+        if unread := sorted(
+            well for well in in_file - verdicts.keys() if self._layout.pool_at(self.plate, well) is not None
+        ):
+            found.append(
+                f"{file} has {listed(unread)} only under another target or read, so they were not taken from it."
+            )
+        earlier = {body.get("target_read") for _, body in self.record.standing_readouts()} - {None}
+        if not self.target and self.name() and earlier - {self.name()}:
+            found.append(
+                f"{file} holds the target {self.name()!r}, where earlier plates held {listed([*map(repr, earlier)])}."
+            )
+        return found

@@ -1,0 +1,60 @@
+"""Whether a file is this plate's own. Every first plate is R1-Plate1, so Monday's export would fit Tuesday's plate."""
+
+import re
+import secrets
+from collections.abc import Iterator
+from contextlib import closing, suppress
+from datetime import datetime, timedelta
+from pathlib import Path
+
+from ggt_lab.base.errors import GgtLabError
+from ggt_lab.campaign.events import Body
+from ggt_lab.campaign.journal import FILE_NAME, Journal
+from ggt_lab.campaign.record import Record
+
+_TAG_LETTERS = "23456789ABCDEFGHJKMNPQRSTVWXYZ"  # none that is easily mistaken for another
+_LABEL = re.compile(r"(?<![A-Z0-9])(GGT[A-Z0-9]{4})[-_ ]?R\d{1,9}[-_ ]?PLATE[-_ ]?\d{1,9}")
+CLOCK_SLACK = timedelta(hours=3)  # for an instrument whose clock is wrong, or in a neighbouring zone
+
+
+def new_tag() -> str:
+    """It does not come from the seed, which two campaigns may share."""
+    return "GGT" + "".join(secrets.choice(_TAG_LETTERS) for _ in range(4))
+
+
+def own_labels(record: Record, text: str) -> set[str]:
+    return {found[0] for found in _LABEL.finditer(text.upper()) if found[1] == record.tag}
+
+
+def of_another_campaign(record: Record, text: str) -> Iterator[str]:
+    others = [found[0] for found in _LABEL.finditer(text.upper()) if found[1] != record.tag]
+    if others and not own_labels(record, text):
+        own = f"; this one's labels begin with {record.tag}" if record.tag else ""
+        yield f"names {others[0]}, a plate of another campaign{own}"
+
+
+def older_than_its_round(record: Record, number: int, run_time: datetime | None) -> Iterator[str]:
+    issued = next(entry.time for entry in record.trail if entry.kind == "round" and entry.body["round"] == number)
+    if run_time and run_time < datetime.fromisoformat(issued) - CLOCK_SLACK:
+        ran, began = (f"{moment.astimezone():%Y-%m-%d %H:%M}" for moment in (run_time, datetime.fromisoformat(issued)))
+        yield f"is dated {ran.removesuffix(' 23:59')}, before round {number} was issued on {began}"
+
+
+def is_same_reading(body: Body, plate: str, sha256: str, inner: str, readings: str) -> bool:
+    """Whether a recorded readout took this plate from this file, or these very readings from any."""
+    same_file = body["sha256"] == sha256 and body["sources"].get(inner) == plate
+    return bool(same_file or body.get("readings", {}).get(plate) == readings)
+
+
+def used_next_door(record: Record, folder: Path, sha256: str, inner: str, readings: str) -> Iterator[str]:
+    """A copy of this very campaign does not count, and nor does a folder that cannot be read."""
+    home = folder.resolve()
+    for path in sorted(home.parent.glob(f"*/{FILE_NAME}")):
+        with suppress(GgtLabError, OSError), closing(Journal.open(path.parent)) as journal:
+            if path.parent == home or not any(map(journal.mentions, filter(None, (sha256, readings)))):
+                continue
+            if (other := journal.read()).trail[0] == record.trail[0]:
+                continue
+            for plate, body in other.standing_readouts():
+                if is_same_reading(body, plate, sha256, inner, readings):
+                    yield f"was already used, as {body['file']}, for {plate} of the campaign in {path.parent.name}"
