@@ -1,10 +1,10 @@
 """A round as a page to pipette from."""
 
 from ggt_lab.base.arrays import OUTCOME_NAMES
-from ggt_lab.bench.plates import pools_by_sample, source_format
-from ggt_lab.bench.wells import SHAPES
+from ggt_lab.bench.plates import pools_by_sample, source_shape
 from ggt_lab.campaign.record import Record
 from ggt_lab.pools.rounds import Round
+from ggt_lab.report.barcodes import barcode
 from ggt_lab.report.pages import render
 
 
@@ -12,7 +12,7 @@ def bench_sheet(record: Record, round_: Round) -> str:
     setup, layout = record.setup, record.layouts[round_.number]
     lab, samples = setup.files_lab, setup.samples
     assert lab is not None
-    source = source_format(lab, samples)
+    source = source_shape(lab, samples)
     steps = [
         [samples.id(sample), *samples.source(sample, source), pools]
         for sample, pools in pools_by_sample(round_.pools.listed())
@@ -20,9 +20,9 @@ def bench_sheet(record: Record, round_: Round) -> str:
     data = {
         # Browsers share one store among local files, so the key must tell runs and rounds apart.
         "key": f"ggt-lab/{record.trail[0].time}/{setup.protocol.name}/{setup.protocol.seed}/{round_.number}",
-        "source": SHAPES[source],
-        "destination": SHAPES[layout.format],
-        "plates": layout.plates,
+        "source": source,
+        "destination": layout.shape,
+        "plates": [record.label(plate) for plate in layout.plates],
         "wells": layout.wells,
         "pools": layout.pools,
         "controls": [[well, OUTCOME_NAMES[kind]] for well, kind in layout.controls.items()],
@@ -35,5 +35,6 @@ def bench_sheet(record: Record, round_: Round) -> str:
         layout=layout,
         controls=[f"{OUTCOME_NAMES[kind]} control in {well}" for well, kind in layout.controls.items()],
         volume=lab.volumes.transfer if lab.volumes else None,
+        barcodes=[barcode(record.label(plate)) for plate in layout.plates],
         data=data,
     )
