@@ -8,6 +8,7 @@ from typing import Any
 
 from ggt_lab.base.errors import GgtLabError, interruptible
 from ggt_lab.campaign.checks import load_setup
+from ggt_lab.campaign.earlier import under_way
 from ggt_lab.campaign.loop import Host, InProcess
 from ggt_lab.campaign.record import Record
 from ggt_lab.campaign.result import Result, result_of
@@ -45,8 +46,8 @@ def run(
     """
     source = Path(protocol) if isinstance(protocol, str | os.PathLike) else None
     document = read_document(source) if source else Document(plain(protocol), "protocol")
-    setup = named(load_setup(document, by_function=lab is not None), source)
     folder = None if out is None else Path(out)
+    setup = named(load_setup(document, by_function=lab is not None, under_way=under_way(folder)), source)
     return result_of(run_setup(setup, source, folder, lab, make_host(in_process, address), wait))
 
 

@@ -8,16 +8,21 @@ from typing import Any
 
 import numpy as np
 
+from ggt_lab.base.arrays import OUTCOME_NAMES
 from ggt_lab.base.errors import GgtLabError, refuse
+from ggt_lab.bench.judge import BELIEVABLE_CONTROL
+from ggt_lab.bench.plates import control_wells, source_shape
 from ggt_lab.bench.samples import Samples
+from ggt_lab.bench.wells import parse_well
 from ggt_lab.campaign import events
 from ggt_lab.campaign.checks import load_setup
 from ggt_lab.campaign.record import Record
 from ggt_lab.campaign.setup import Setup
 from ggt_lab.protocol.document import read_document
+from ggt_lab.protocol.labs import FilesLab
 
 _LIMITS = ("max_pools", "max_uses", "max_rounds", "max_pools_per_round")
-_HARMLESS = ("name", "lab.worklists")
+_HARMLESS = ("name", "lab.worklists", "lab.export.", "sheet_columns.")
 _CUT_OFF = "lab.positive_if"
 _JUDGED = "but exports were judged by the old value; undo that, or submit them again with --replace and --reason"
 
@@ -52,16 +57,36 @@ def accepted_changes(record: Record, new: Setup, name: str) -> list[str]:
 
 
 def _facts(setup: Setup) -> dict[str, Any]:
-    """The protocol by content: files may move, and the default budget counts as if it were written."""
+    """The protocol by content: files may move, and a default counts as if it were written."""
     facts = setup.protocol.model_dump(mode="json")
     facts["pooling"]["max_pools"] = setup.brief.max_pools if setup.files_lab else facts["pooling"]["max_pools"]
     facts["samples"] = setup.samples.count
-    for stage in facts["stages"]:
+    if setup.covers_ct is not None:
+        facts["assay"]["find_ct"] = setup.covers_ct
+    if isinstance(lab := setup.protocol.lab, FilesLab):
+        facts["lab"] |= {
+            "source_plate": _shape(lab, setup),
+            "controls": {str(w): OUTCOME_NAMES[kind] for w, kind in control_wells(lab).items()},
+        }
+        if lab.volumes:
+            facts["lab"]["volumes"]["well_capacity"] = lab.well_capacity
+        if lab.positive_if and lab.positive_if.internal_control and lab.positive_if.by_ct:
+            facts["lab"]["positive_if"]["internal_control_ct_below"] = (
+                lab.positive_if.internal_control_ct_below or BELIEVABLE_CONTROL[1]
+            )
+    for spec, stage in zip(setup.brief.stages, facts["stages"], strict=True):
+        if stage[spec.name].get("error") == setup.brief.error_of(spec.model_copy(update={"error": None})):
+            stage[spec.name]["error"] = None
         if setup.design and "screen" in stage:
             stage["screen"]["design"] = "a file"
     if setup.by_function:
         facts["lab"] = {"kind": "callable", "volumes": (facts["lab"] or {}).get("volumes")}
     return facts
+
+
+def _shape(lab: FilesLab, setup: Setup) -> str:
+    shape = source_shape(lab, setup.samples)
+    return f"a {shape}" + (f" numbered by {shape.order}" if shape.order else "")
 
 
 def _differences(before: Any, after: Any, key: str = "") -> Iterator[tuple[str, Any, Any]]:
@@ -81,7 +106,9 @@ def _allowed(record: Record, key: str, before: Any, after: Any) -> bool:
         return after is None or (before is not None and after > before)
     if key.startswith(_CUT_OFF):
         return not _has_judged(record)
-    return key in _HARMLESS
+    if key == "lab.source_plate":  # named wells mean the same tubes in any shape
+        return any(map(parse_well, record.setup.samples.wells or ()))
+    return key.startswith(_HARMLESS)
 
 
 def _same_design(old: Setup, new: Setup) -> bool:
@@ -109,29 +136,30 @@ def _shown(value: Any) -> str:
 
 
 def edited_cut_off(record: Record, folder: Path, *, correcting: bool) -> events.Event | None:
-    """The event, if any, that takes an edit of `positive_if` from the protocol's file before a readout is judged."""
+    """The event, if any, that takes an edit of `positive_if` or `export` before a readout is judged."""
     path, old = record.protocol_file(folder), record.setup
     try:
-        edited = load_setup(read_document(path)) if path else old
+        edited = load_setup(read_document(path), under_way=old) if path else old
     except GgtLabError:
         return None  # a readout is never held up by that file; `run` says what is wrong with it
     if (new_lab := edited.files_lab) is None or old.files_lab is None:
         return None
     edited = edited.with_default_seed(old.protocol.seed or 0)
     differences = list(_differences(_facts(old), _facts(edited)))
-    changes = [_change(*difference) for difference in differences if difference[0].startswith(_CUT_OFF)]
+    changes = [_change(*each) for each in differences if each[0].startswith((_CUT_OFF, "lab.export."))]
+    rejudges = _has_judged(record) and any(change.startswith(_CUT_OFF) for change in changes)
     others = [difference for difference in differences if not difference[0].startswith(_CUT_OFF)]
     if not changes or edited.samples != old.samples or not all(_allowed(record, *other) for other in others):
         return None  # no edit, or the file now belongs to another campaign
-    if _has_judged(record) and not correcting:
+    if rejudges and not correcting:
         raise GgtLabError(f"{path}: {'; '.join(changes)}, {_JUDGED}")
     log.warning(
         "%s: %s.%s",
         path,
         "; ".join(changes),
-        " Plates keep their outcomes until each is submitted again with --replace." * _has_judged(record),
+        " Plates keep their outcomes until each is submitted again with --replace." * rejudges,
     )
-    lab = old.files_lab.model_copy(update={"positive_if": new_lab.positive_if})
+    lab = old.files_lab.model_copy(update={"positive_if": new_lab.positive_if, "export": new_lab.export})
     setup = replace(old, protocol=old.protocol.model_copy(update={"lab": lab}))
     return events.protocol_event(setup, record.latest("protocol")["path"], changes)
 

@@ -7,17 +7,21 @@ import secrets
 import time
 from collections.abc import Callable, Iterator
 from contextlib import closing, contextmanager
+from datetime import datetime
 from pathlib import Path
 
 from ggt_lab.base.database import sole_use
 from ggt_lab.base.errors import GgtLabError
 from ggt_lab.base.files import remove_drafts
 from ggt_lab.campaign import events
+from ggt_lab.campaign.bench_checks import objections
 from ggt_lab.campaign.cautions import before_the_first_round
 from ggt_lab.campaign.changes import accepted_changes
 from ggt_lab.campaign.inbox import SETTLE_SECONDS, Inbox
 from ggt_lab.campaign.journal import FILE_NAME, Journal
 from ggt_lab.campaign.loop import Host, advance
+from ggt_lab.campaign.outputs import discard_instructions
+from ggt_lab.campaign.provenance import new_tag
 from ggt_lab.campaign.record import Record
 from ggt_lab.campaign.setup import Setup
 from ggt_lab.labs.function import FunctionLab
@@ -44,7 +48,8 @@ def opened(setup: Setup, folder: Path | None, source: Path | None) -> Iterator[J
                 raise GgtLabError(
                     f"{folder}: holds a run, but its {FILE_NAME} is gone; restore it, or use another folder"
                 )
-            Journal.create(folder, events.protocol_event(fresh, path))
+            first = events.protocol_event(fresh, path)
+            Journal.create(folder, first._replace(body=first.body | {"tag": new_tag()}))
             log.info("A new campaign, in %s", folder)
             _caution(fresh)
         with closing(Journal.open(folder)) as journal:
@@ -52,7 +57,14 @@ def opened(setup: Setup, folder: Path | None, source: Path | None) -> Iterator[J
                 remove_drafts(folder)
                 setup = setup.with_default_seed(record.setup.protocol.seed or 0)
                 if changes := accepted_changes(record, setup, str(source or "protocol")):
+                    if any(change.startswith(("lab.source_plate", "lab.worklists")) for change in changes):
+                        discard_instructions(folder, record)
                     journal.append(events.protocol_event(setup, path, changes))
+                elif record.calls:
+                    ended = datetime.fromisoformat(record.trail[-1].time).astimezone()
+                    log.info(f"This campaign finished on {ended:%Y-%m-%d at %H:%M}. For a new one, give another --out.")
+                for objection in objections(setup) if record.calls is None else ():
+                    log.warning("Warning: %s", objection)
             yield journal
 
 

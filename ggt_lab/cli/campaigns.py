@@ -1,5 +1,6 @@
 """run, submit, status and report."""
 
+from collections.abc import Sequence
 from contextlib import closing
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
@@ -34,30 +35,29 @@ def run(protocol: Path, out: Path | None, no_wait: bool, address: str | None, in
       ggt-lab run protocol.yaml --out runs/monday
     """
     from ggt_lab import api
-    from ggt_lab.campaign.checks import load_setup
     from ggt_lab.campaign.journal import read_record
+    from ggt_lab.cli.folders import setup_and_folder
     from ggt_lab.cli.summary import Narrator
-    from ggt_lab.protocol.document import read_document
 
     options.one_place(address, in_process)
+    flags = ["--no-wait"] * no_wait + ["--in-process"] * in_process + (["--address", address] if address else [])
     if protocol.is_dir():
         if out:
             raise click.UsageError("a run folder resumes in place, so it takes no --out")
         setup, source, out = read_record(protocol).setup, None, protocol
     else:
-        setup, source = api.named(load_setup(read_document(protocol)), protocol), protocol
-        out = out or options.folder_for("runs", setup.protocol.name or "")
+        (setup, out), source = setup_and_folder(protocol, out, flags), protocol
     with progress("Starting", timed=False) as bar:
         record = api.run_setup(
             setup, source, out, None, api.make_host(in_process, address), not no_wait, Narrator(out, bar, not no_wait)
         )
-    _finish(record, out, as_json)
+    _finish(record, out, as_json, flags)
 
 
-def _finish(record: "Record", folder: Path, as_json: bool) -> None:
+def _finish(record: "Record", folder: Path, as_json: bool, flags: Sequence[str] = ()) -> None:
     from ggt_lab.cli.summary import summarise
 
-    result = summarise(record, folder, note if as_json else say)
+    result = summarise(record, folder, note if as_json else say, flags)
     if as_json:
         click.echo(result.to_json(), nl=False)
     raise SystemExit(EXIT_CODES[result.status])
@@ -85,9 +85,11 @@ def status(folder: Path, as_json: bool) -> None:
 @click.command()
 @click.argument("folder", metavar="DIR", type=PATH)
 @click.argument("files", metavar="FILE...", nargs=-1, type=PATH)
-@click.option("--plate", metavar="ID", help="The plate that was read, such as R2-Plate1.")
+@click.option("--plate", metavar="ID", help="The plate that was read, by its label or as R2-Plate1.")
 @click.option("--from-plate", metavar="NAME", help="Which plate of an export that holds several.")
-@click.option("--target", metavar="NAME", help="Which target, dye or read to judge.")
+@options.target("Which target, dye or read to judge. It then holds for the campaign.")
+@click.option("--turned", is_flag=True, help="The plate was read turned by 180°: turn it back.")
+@click.option("--anyway", is_flag=True, help="Take a file that was questioned as this plate's own. Needs --reason.")
 @click.option("--dry-run", is_flag=True, help="Show each pool's outcome, and record nothing.")
 @click.option("--replace", is_flag=True, help="Correct earlier outcomes. Needs --reason.")
 @click.option("--reason", metavar="TEXT", help="Why, for the record.")
