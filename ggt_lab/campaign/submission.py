@@ -126,7 +126,7 @@ class Submission:
         record, inner = self.places.record, part.plates[0]
         round_ = self.places.plate(plate, self.name)[0]
         self._check_reuse(inner, plate)
-        judging = Judging(part, round_, plate, record, self._target(rule), lab, rule)
+        judging = Judging(part, round_, plate, record, self._target(rule, part), lab, rule)
         try:
             verdicts = judging.verdicts(self.request.turned)
         except ControlError as failure:
@@ -165,7 +165,7 @@ class Submission:
             Entry(f"{where} {well}", verdicts[well].outcome, "", plate, well, *verdicts[well][1:]) for well in pools
         ]
 
-    def _target(self, rule: PositiveIf) -> str | None:
+    def _target(self, rule: PositiveIf, part: Export) -> str | None:
         """A target that was chosen once holds for the campaign."""
         asked, held = self.request.target, self.places.record.chosen_target
         if asked and held and asked.casefold() != held.casefold() and not self.request.replace:
@@ -173,6 +173,8 @@ class Submission:
                 f"{self.name}: --target is {asked!r}, but this campaign's plates were judged by {held!r}; leave it "
                 "out or, if that was wrong, submit each export again with --replace and --reason"
             )
+        if not any(block.name for block in part.blocks):
+            held = None  # one read with no name leaves nothing to choose
         return asked or (self.request.replace and rule.target) or held or rule.target
 
     def _plates_of(self, export: Export) -> list[tuple[Export, str]]:

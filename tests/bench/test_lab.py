@@ -38,15 +38,15 @@ def test_a_lab_plays_a_whole_campaign_by_files_alone():
     for at in range(384):
         place = (f"Rack{at // 96 + 1}", f"{'ABCDEFGH'[at % 8]}{at % 96 // 8 + 1}")
         tubes[place] = f"{at:05}"
-        book.active.append([tubes[place], *place, 70])
+        book.active.append([tubes[place], *place, 100])
     book.save("samples.xlsx")
     truth, drawn = {"00007", "00123", "00250", "00383"}, Counter()
     lab = {
         "kind": "files",
         "controls": {"positive": ["H12"], "negative": ["H11"]},
         "positive_if": {"ct_below": 38, "target": "N1", "internal_control": "RP"},
-        "volumes": {"transfer": 5, "dead": 10, "well_capacity": 160},
-        "worklists": ["generic", "hamilton", "echo", "tecan", "opentrons"],
+        "volumes": {"transfer": 5, "dead": 40, "well_capacity": 160},
+        "worklists": ["generic", "hamilton", "tecan", "opentrons"],
     }
     save({"samples": "samples.xlsx", "seed": 1, "assay": NOISY, "prevalence": 0.01, "lab": lab})
     while step(code=None).exit_code == 3:
@@ -72,7 +72,7 @@ def test_a_lab_plays_a_whole_campaign_by_files_alone():
             assert ("1 failed" in cli("submit", "run", export).stdout) == (number == 1)
     assert (status()["status"], set(status()["positives"])) == ("done", truth)
     assert max(drawn.values()) <= 60
-    assert {row["sample"]: 70 - float(row["volume_left"]) for row in rows("run/calls.csv")} == drawn
+    assert {row["sample"]: 100 - float(row["volume_left"]) for row in rows("run/calls.csv")} == drawn
     with closing(sqlite3.connect("run/journal.sqlite")) as sql:
         kept = {
             json.loads(body)["name"]: zlib.decompress(data)

@@ -10,7 +10,7 @@ from ggt_lab.bench.tables import key
 _CT = re.compile(
     r"(?:threshold|quantification) ?cycle|crossing ?point|c ?\(t\)|crt|c[tqpтò?\ufffd]\ufffd?|cñ.?|[сc]т", re.IGNORECASE
 )
-_UNIT = re.compile(r"\( ?([-d∆δ?\ufffd]*|â..)r[n']?(\(t\))? ?\)|\(cycles?\)|\[cycles?\]|value|wert", re.IGNORECASE)
+_UNIT = re.compile(r"\( ?([-d∆δ?\ufffd]*|â..)r[n']?(\(t\))? ?\)|\(cycles?\)|\[cycles?\]|-?value|-?wert", re.IGNORECASE)
 _DYES = {"fam", "hex", "vic", "joe", "rox", "ned", "tet", "aby", "jun", "sybr", "tamra", "txr", "texasred", "sybrgreen"}
 _ROLES = {"goi", "refgene", "green", "yellow", "orange", "red", "crimson"}  # qPCRsoft's genes, and a rotor's channels
 _WORKED_OUT = {"sd", "se", "sem", "cv", "ci", "avg", "min", "max", "mean", "dev", "rq", "qc", "diff", "delta", "conf"}
