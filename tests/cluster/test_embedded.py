@@ -6,13 +6,18 @@ import re
 import shutil
 import signal
 import subprocess
+import sys
 from pathlib import Path
+from types import SimpleNamespace
 
 import psutil
 import pytest
 
+import ggt_lab
+from ggt_lab.campaign import runner
+from ggt_lab.cluster import starting
 from tests.cluster.processes import Family
-from tests.support import FILES, PAPER, SMALL, answers, cli, command, finish, readout, save, spawn, until
+from tests.support import FILES, PAPER, SMALL, answers, cli, command, finish, readout, refusal, save, spawn, until
 
 SIMULATED = SMALL | {"lab": {"positives": 3}}
 
@@ -88,3 +93,19 @@ def test_a_waiting_run_holds_no_ray_and_starts_it_again():
     finally:
         running.kill()
         running.communicate()
+
+
+def test_a_ray_that_has_moved_a_private_name_is_named(monkeypatch):
+    monkeypatch.setattr(starting, "_private", lambda module, name: None)
+    monkeypatch.setitem(sys.modules, "ray", SimpleNamespace(__version__="2.99", is_initialized=bool))
+    assert "Ray 2.99 has moved what ggt-lab needs to keep it on this machine" in refusal("run", save(SIMULATED))
+
+
+def test_ctrl_c_inside_a_kernel_is_an_interruption(monkeypatch):
+    def kernel(*_):
+        raise SystemError("CPUDispatcher returned a result with an exception set") from KeyboardInterrupt()
+
+    monkeypatch.setattr(runner, "advance", kernel)
+    assert "same command resumes" in cli("run", save(SIMULATED), "--in-process", code=130).stderr
+    with pytest.raises(KeyboardInterrupt):
+        ggt_lab.run(SIMULATED, in_process=True)
