@@ -7,17 +7,17 @@ import pytest
 
 from ggt_lab import GgtLabError
 from ggt_lab.bench.plates import Transfer
-from ggt_lab.bench.wells import Well
+from ggt_lab.bench.wells import PLATES, Well
 from ggt_lab.bench.worklists import table, tecan
 from ggt_lab.bench.worklists.job import Job
-from ggt_lab.protocol.labs import Worklist
-from tests.support import WARD, rows, save, step
+from ggt_lab.protocol.worklists import Worklist
+from tests.support import WARD, cli, refusal, rows, save, step
 
 TRANSFER = Transfer("Rack é", Well(1, 0), "R1-Plate1", Well(0, 1), 2.5)
 
 
 def write(**keys):
-    return table.write(Job(Worklist(**keys), 96, 96, (), 2.5, 200), [TRANSFER])
+    return table.write(Job(Worklist(**keys), PLATES[96], PLATES[96], (), 2.5, 200), [TRANSFER])
 
 
 def test_each_format_to_the_byte():
@@ -64,13 +64,74 @@ def test_the_opentrons_data_are_the_rounds_pools(big_round):
     assert moved == sorted((row["plate"], row["well"], row["sample"]) for row in rows("run/rounds/001/pools.csv"))
 
 
-@pytest.mark.skipif("GGT_LAB_OPENTRONS" not in os.environ, reason="GGT_LAB_OPENTRONS does not name opentrons_simulate")
-def test_the_opentrons_simulator_runs_it(big_round, tmp_path):
-    env = os.environ | {"OT_API_CONFIG_DIR": str(tmp_path)}
-    log = subprocess.run(
-        [os.environ["GGT_LAB_OPENTRONS"], big_round], env=env, capture_output=True, text=True, check=True
-    ).stdout
+def simulated(robot, path):
+    variable = {"ot2": "GGT_LAB_OPENTRONS", "flex": "GGT_LAB_OPENTRONS_FLEX"}[robot]
+    if variable not in os.environ:
+        pytest.skip(f"{variable} does not name an opentrons_simulate")
+    env = os.environ | {"OT_API_CONFIG_DIR": str(Path.cwd())}
+    return subprocess.run([os.environ[variable], path], env=env, capture_output=True, text=True, check=True).stdout
+
+
+def test_the_opentrons_simulator_runs_it(big_round):
+    log = simulated("ot2", big_round)
     assert log.count("Picking up tip") == log.count("Dispensing 5.0") == 600
     assert log.count("Replace all tip racks") == 1
     assert "Put plate Source5 in slot 1" in log
     assert "Put plate R1-Plate3 in slot 5" in log
+
+
+def bench(worklist, volumes=None, samples=30, **lab):
+    lab = {"kind": "files", "volumes": {"transfer": 5} | (volumes or {}), "worklists": [worklist], **lab}
+    stages = [{"screen": {"design": "dorfman", "pool_size": 2}}, {"refine": {}}]
+    return save({"samples": samples, "seed": 1, "stages": stages, "lab": lab})
+
+
+TUBES = "opentrons_24_tuberack_eppendorf_1.5ml_safelock_snapcap"
+
+
+@pytest.mark.parametrize(("robot", "volume"), [("ot2", 5), ("ot2", 60), ("flex", 2), ("flex", 60)])
+def test_both_robots_draw_from_tube_racks(robot, volume):
+    worklist = {"format": "opentrons", "robot": robot, "source_labware": TUBES}
+    step(bench(worklist, {"transfer": volume}, source_plate={"rows": 4, "columns": 6}))
+    log = simulated(robot, "run/rounds/001/opentrons.py")
+    assert log.count(f"Aspirating {volume}.0") == log.count("Blowing out") == 30
+    assert "from D6 of Source1" in log
+    assert "from A6 of Source2" in log
+
+
+def test_labware_must_have_the_shape_of_the_rack():
+    said = refusal("validate", bench({"format": "opentrons", "source_labware": TUBES}, source_plate=96))
+    assert "has 4 x 6 places, but source_plate is a 96-well plate" in said
+
+
+def test_what_lies_below_the_tip_is_never_planned_for():
+    assert "cannot draw the last 37 µL" in refusal("validate", bench("opentrons", {"sample": 40, "dead": 20}))
+    cli("validate", bench({"format": "opentrons", "tip_height": 0.5}, {"sample": 40, "dead": 20}))
+
+
+@pytest.mark.parametrize(
+    ("kind", "sample", "source", "words"),
+    [
+        ("", 50, 96, "only from its own 384- or 1536-well plates"),
+        ("", 200, 384, "384PP well works from 20 to 65"),
+        ("384LDV_AQ_B2", 50, 384, "384LDV well works from 2.5 to 15"),
+        ("384PP_AQ_BP", 20, 384, "cannot draw the last 20"),
+        ("384PP_AQ_BP", 5, 1536, "begins with 1536LDV"),
+    ],
+)
+def test_what_no_echo_can_run_is_refused(kind, sample, source, words):
+    worklist = {"format": "echo", "source_plate_type": kind}
+    assert words in refusal("validate", bench(worklist, {"transfer": 0.5, "sample": sample}, source_plate=source))
+
+
+def test_an_echo_is_told_its_source_plate_type():
+    step(bench({"format": "echo", "source_plate_type": "384PP_AQ_BP"}, {"sample": 60}, source_plate=384))
+    assert {row["Source Plate Type"] for row in rows("run/rounds/001/echo.csv")} == {"384PP_AQ_BP"}
+
+
+def test_a_tecan_counts_along_a_carrier():
+    step(bench("tecan", samples=40, source_plate={"positions": 32}))
+    drawn = [line.split(";") for line in Path("run/rounds/001/tecan.gwl").read_text().splitlines()[::3]]
+    assert sorted((cells[1], int(cells[4])) for cells in drawn) == [
+        (f"Source{at // 32 + 1}", at % 32 + 1) for at in range(40)
+    ]
