@@ -2,7 +2,7 @@ PYTHON ?= python3
 VENV ?= .venv
 BIN := $(VENV)/bin
 
-.PHONY: demo test lint
+.PHONY: demo test test-minimums lint
 
 demo: $(VENV)/.installed
 	rm -rf runs/demo
@@ -10,6 +10,9 @@ demo: $(VENV)/.installed
 
 test: $(VENV)/.installed-dev
 	$(BIN)/pytest -n 2 --dist loadfile
+
+test-minimums: $(VENV)-minimums/.installed
+	$(VENV)-minimums/bin/pytest -n 2 --dist loadfile tests/bench tests/protocol
 
 lint: $(VENV)/.installed-dev
 	$(BIN)/ruff check .
@@ -27,3 +30,8 @@ $(VENV)/.installed: pyproject.toml constraints.txt | $(BIN)/python
 $(VENV)/.installed-dev: pyproject.toml constraints.txt | $(BIN)/python
 	$(BIN)/python -m pip install --quiet -c constraints.txt -e '.[dev]'
 	touch $@ $(VENV)/.installed
+
+$(VENV)-minimums/.installed: pyproject.toml minimums.txt
+	$(PYTHON) -m venv $(@D)
+	$(@D)/bin/python -m pip install --quiet -c minimums.txt -e . hypothesis jsonschema openpyxl pytest pytest-xdist
+	touch $@

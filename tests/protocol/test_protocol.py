@@ -1,6 +1,8 @@
 import json
+import re
 import subprocess
 import sys
+import tomllib
 
 import jsonschema
 import pytest
@@ -95,3 +97,12 @@ for words in (["--help"], ["validate", "protocol.yaml"], ["status", "run"], ["re
 assert not {"ray", "numba", "scipy", "matplotlib"} & set(sys.modules)
 """
     subprocess.run([sys.executable, "-c", script], check=True, capture_output=True)
+
+
+def test_the_minimums_that_are_tested_are_those_that_are_stated():
+    def versions(lines):
+        pairs = (re.match(r"([\w.-]+)[>=]=([\d.]+)", line) for line in lines if not line.startswith("#"))
+        return {pair[1]: re.sub(r"(\.0)+$", "", pair[2]) for pair in pairs}
+
+    stated = tomllib.loads((ROOT / "pyproject.toml").read_text())["project"]["dependencies"]
+    assert versions((ROOT / "minimums.txt").read_text().splitlines()) == versions(stated)
