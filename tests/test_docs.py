@@ -13,9 +13,11 @@ PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]
 
 
 def export(out):
-    """Stands in for the instrument in the bench walk-through."""
+    """Stands in for the instrument in the bench walk-through. One well amplifies late, so a second round is due."""
     results, wells = answers(out), {row["well"]: row["pool"] for row in rows(latest_round(out) / "pools.csv")}
-    lines = [f"{well},{30 if results[pool] == 'positive' else 'NaN'}" for well, pool in wells.items()]
+    cts = {well: 30 if results[pool] == "positive" else "NaN" for well, pool in wells.items()}
+    cts[next(well for well, ct in cts.items() if ct == "NaN")] = 37
+    lines = [f"{well},{ct}" for well, ct in cts.items()]
     save("\n".join(["Well,Cq", *lines, "H11,NaN", "H12,25", ""]), "export.csv")
 
 
