@@ -85,6 +85,11 @@ def _spare(table: Table) -> dict[int, str]:
 
 def _check_id(table: Table) -> None:
     header, ids = table.sheet.rows[table.header][table.columns["id"]], _values(table, table.columns["id"])
+    if len(ids) > 1 and ids == [*ROW_NAMES[: len(ids)]] and any(map(parse_number, _spare(table).values())):
+        raise GgtLabError(
+            f"{table.sheet.where(table.header)}: this looks like a plate map; leave only its grid, with the column "
+            "numbers in order above it and the row letters beside it"
+        )
     may_be_people = key(header) == "name" or 2 * sum(bool(_PERSON.fullmatch(name)) for name in ids[:200]) > len(
         ids[:200]
     )
@@ -109,18 +114,15 @@ def _with_places(table: Table, stated: dict[str, str]) -> Table:
     columns |= {"status": keys["status"]} if "status" in keys else {}
     if not stated.get("well", True) or ("well" in columns and _values(table, columns["well"])):
         return _with_rack(replace(table, columns=columns), keys, stated)
-    wells = [
-        at
-        for at in spare
-        if _holds_places(_values(table, at), len(table.rows), _PLACE_HEADER.fullmatch(key(spare[at])))
-    ]
+    places = {at: _places(_values(table, at), bool(_PLACE_HEADER.fullmatch(key(spare[at])))) for at in spare}
+    named = [at for at in spare if _PLACE_HEADER.fullmatch(key(spare[at])) and 2 * len(places[at]) > len(table.rows)]
+    varied = [at for at in spare if len(set(places[at])) >= min(0.7 * len(table.rows), 12)]
+    wells = named or [at for at in varied if len(places[at]) > 0.8 * len(table.rows)]
     crossed = [
         next((at for name, at in keys.items() if re.fullmatch(rf"(location|well|rack)?{axis}", name)), None)
         for axis in ("row", "col(umn)?")
     ]
-    if certain := [at for at in wells if _PLACE_HEADER.fullmatch(key(spare[at]))]:
-        wells = certain
-    if len(certain) == 1:
+    if len(certain := [at for at in named if at in varied]) == 1:
         columns["well"] = certain[0]
     elif crossed[0] is not None and crossed[1] is not None:
         columns |= {"row": crossed[0], "column": crossed[1]}
@@ -133,14 +135,12 @@ def _with_places(table: Table, stated: dict[str, str]) -> Table:
     return _with_rack(replace(table, columns=columns), keys, stated)
 
 
-def _holds_places(values: list[str], rows: int, named_so: object) -> bool:
-    """Wells, or under a fitting header numbers, that differ as those of a rack do."""
-    places = [
+def _places(values: list[str], numbers_too: bool) -> list[str]:
+    return [
         text
         for text in values
-        if ((well := parse_well(text)) and PLATES[384].holds(well)) or (named_so and parse_number(text))
+        if ((well := parse_well(text)) and PLATES[384].holds(well)) or (numbers_too and parse_number(text))
     ]
-    return len(places) > 0.8 * rows and len(set(places)) >= min(rows, 12)
 
 
 def _with_rack(table: Table, keys: dict[str, int], stated: dict[str, str]) -> Table:
@@ -240,7 +240,7 @@ def _plate_maps(sheets: list[Sheet]) -> Table | None:
         if name in names or (not name and len(maps) > 1):
             raise GgtLabError(f"{sheet.where(at)}: this plate map has no name of its own; write one above it")
         names.add(name)
-        for row in range(at + 1, len(sheet.rows)):
+        for row in (row for row in range(at + 1, len(sheet.rows)) if any(sheet.rows[row])):
             if (letter := cell(sheet.rows[row], letters).upper()) not in ROW_NAMES:
                 if _goes_on(sheet, row, letters):
                     raise GgtLabError(
@@ -271,7 +271,8 @@ def _map_header(sheet: Sheet, at: int) -> dict[int, int]:
     """A column of the sheet: the plate's. Empty unless this row is numbers that count up, above a row letter."""
     row = sheet.rows[at]
     first = next((place for place, text in enumerate(row) if place and parse_number(text)), 0)
-    if not first or any(row[: first - 1]) or cell(sheet.rows[at + 1], first - 1).upper() not in ROW_NAMES:
+    below = next(filter(any, sheet.rows[at + 1 : at + 6]), [])
+    if not first or any(row[: first - 1]) or cell(below, first - 1).upper() not in ROW_NAMES:
         return {}
     run = {}
     for place in range(first, len(row)):

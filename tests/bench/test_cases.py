@@ -181,3 +181,21 @@ def test_a_pool_inside_a_pool_stands_for_its_members():
 def test_positive_pools_of_a_wide_design_are_not_suspect():
     result = decoded("wide", "--assay", "{sensitivity: 0.95, specificity: 0.99}")
     assert (result["status"], result["suspect_pools"]) == ("inconclusive", [])
+
+
+def test_a_plate_map_may_have_empty_lines():
+    save(Path("sheet_plate_map.csv").read_text().replace("\n", "\n\n"), "spaced.csv")
+    assert sources("spaced.csv")["S12"] == "Source1 D3"
+
+
+@pytest.mark.parametrize(
+    ("sheet", "words"),
+    [
+        ("Sample,1,3,2\nA,S1,S2,S3\nB,S4,S5,S6\n", "looks like a plate map"),
+        ("Sample,Location\nS1,A1\nS2,B1\nS3,C1\nS4,\n", ":5: the well is ''"),
+        ("Sample,Location\nS1,A1\nS2,B1\nS3,C1\nS4,C1\n", "already holds"),
+        ("Sample,Location\nS1,B2\nS2,B2\nS3,C1\nS4,C1\n", "may hold the samples' wells"),
+    ],
+)
+def test_a_flaw_in_a_sheets_places_does_not_hide_them(sheet, words):
+    assert words in refusal("validate", protocol(save(sheet, "flawed.csv").name))
