@@ -101,7 +101,7 @@ def others() -> None:
 
 def sweep() -> None:
     show("96 samples, 2 positives", task(2, 96), 300)
-    show("1,536 samples, 16 positives", task(16, 1536), 60)
+    show("1,536 samples, 16 positives", task(16, 1536), 200)
     show("192 samples, 20 positives", task(20, 192), 60)
     show("pools of up to 8", task(cap=8), 200)
     show("no hint", task(prevalence=None), 200)
