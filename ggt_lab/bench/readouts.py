@@ -9,10 +9,11 @@ from ggt_lab.base.errors import GgtLabError, refuse
 from ggt_lab.bench.cts import CT_HEADERS, is_ct, read_ct
 from ggt_lab.bench.judge import NO_AMPLIFICATION, Verdict, verdict_of_ct
 from ggt_lab.bench.numbers import Numbers
+from ggt_lab.bench.readers.flags import disowned
 from ggt_lab.bench.readers.readings import means_no_amplification, says_no_amplification
 from ggt_lab.bench.readers.well_tables import COLUMNS as EXPORT_COLUMNS
 from ggt_lab.bench.sheets import cell
-from ggt_lab.bench.tables import Table, find_table, match_columns
+from ggt_lab.bench.tables import Table, find_table, key, match_columns
 from ggt_lab.bench.wells import Well, parse_well
 from ggt_lab.protocol.labs import PositiveIf
 
@@ -68,7 +69,7 @@ def read_entries(table: Table, rule: PositiveIf | None = None, *, wants_cts: boo
 
     With `wants_cts`, a Ct may stand in place of a result.
     """
-    entries, problems = [], [] if "result" in table.columns else _unheeded(table, rule)
+    entries, problems = [], _unheeded(table, rule)
     numbers = {name: table.numbers(name, small=True) for name in ("result", "ct")}
     for row in table.rows:
         where = table.sheet.where(row)
@@ -78,6 +79,8 @@ def read_entries(table: Table, rule: PositiveIf | None = None, *, wants_cts: boo
         except GgtLabError as error:
             problems.append(str(error))
             continue
+        if verdict and disowned(table, row):
+            verdict = Verdict(FAILED, "flagged in its row")
         if verdict and not pool and not parse_well(well):
             problems.append(f"{where}: no pool, and the well is {well!r:.60}; give the pool's id or a well like A1")
         elif verdict:
@@ -89,17 +92,20 @@ def read_entries(table: Table, rule: PositiveIf | None = None, *, wants_cts: boo
 
 
 def _unheeded(table: Table, rule: PositiveIf | None) -> list[str]:
-    """A list of Cts may be part of an export, whose flags and targets it must not lose on the way."""
+    """A list may be part of an export, whose flags, targets and internal control it must not lose on the way."""
     header, where = table.sheet.rows[table.header], table.sheet.where(table.header)
-    columns = match_columns(header, {name: EXPORT_COLUMNS[name] for name in _EXPORTS_OWN})
+    roles = ("target",) if "result" in table.columns else _EXPORTS_OWN
+    columns = match_columns(header, {name: EXPORT_COLUMNS[name] for name in roles})
+    names = {"ic", "ipc", "internalcontrol", key((rule and rule.internal_control) or "ic")}
+    columns |= {f"#{at}": at for at, text in enumerate(header) if re.sub("^c[tq]|c[tq]$", "", key(text)) in names}
     problems = []
     for name, column in columns.items():
         values = {cell(table.sheet.rows[row], column).casefold() for row in table.rows} - {""}
         wanted = {rule.target.casefold()} if rule and rule.target and name == "target" else values
         if (len(values) > 1 or values - wanted) if name in ("target", "dye") else values:
             problems.append(
-                f"{where}: a `pool,ct` list cannot heed the column {header[column]!r}; submit the export with its "
-                "wells, or keep only the pools and the Cts that count"
+                f"{where}: a plain list cannot heed the column {header[column]!r}; submit the export with its wells "
+                "and Cts, or keep only the rows and columns that count, with `failed` for a failed well"
             )
     return problems
 

@@ -77,3 +77,28 @@ def test_what_is_left_out_is_said():
     said = cli("read", save("Well,Sample,Cq\nA1,x,22\nZZ9,y,25\nA3,,\n", "export.csv")).stderr
     assert "1 row with a Ct but no well" in said
     assert "left out A3" in said
+
+
+@pytest.mark.parametrize(
+    "table",
+    [
+        "Well,Result,Ct\nA1,positive,\nA2,negative,",
+        "Well,Cq,QC\nA1,NaN,FAIL\nA2,NaN,pass",
+        "Well,Cq,Error\nA1,NaN,Pipetting error\nA2,NaN,",
+        "pool,result,Omit\nR1P1,negative,TRUE\nR1P2,negative,FALSE",
+        "Well,Result,Status\nA1,negative,failed\nA2,negative,complete",
+        "pool,result,valid\nR1P1,negative,no\nR1P2,negative,yes",
+    ],
+)
+def test_a_row_that_disowns_its_negative_fails_the_well(table):
+    start({"ct_below": 38})
+    assert outcomes(table + "\n") == "failed negative"
+
+
+@pytest.mark.parametrize(
+    "table",
+    ["pool,ct,RP ct\nR1P1,,\nR1P2,20,25", "Well,Result,IC\nA1,negative,failed", "pool,target,result\nR1P1,RP,negative"],
+)
+def test_a_plain_list_never_loses_the_internal_control(table):
+    start({"ct_below": 38, "target": "N1", "internal_control": "RP"})
+    assert "cannot heed" in refusal("submit", "run", save(table + "\n", "list.csv"))

@@ -13,6 +13,7 @@ from ggt_lab.bench.readers.well_tables import Reader, WellTable, cut_off
 from ggt_lab.bench.sheets import cell
 from ggt_lab.bench.tables import Table, key
 from ggt_lab.bench.wells import Well
+from ggt_lab.pools.rounds import GENERATED_ID
 
 _SET_UP = ("sample", "samplename", "sampleid", "name", "wellname", "type", "welltype", "sampletype", "task", "content")
 _SENTINELS = (99, 999)  # what some programs write for no amplification
@@ -107,14 +108,16 @@ def _column_rows(found: WellTable, plates: list[str], cycles: int | None, reader
     has_a_word = any(map(says_no_amplification, texts.values())) or vendors.writes_a_word_for_none(header, column.at)
     channel, page = vendors.channel(table.sheet, table.header)
     unused = _never_set_up(table)
+    with_ct = {well for row, well in zip(table.rows, found.wells, strict=True) if texts[row][:1].isdigit()}
     for row, well, plate in found.places(plates):
         if row in unused:
             continue
+        reader.pool_ids.extend((plate, well, text) for text in table.sheet.rows[row] if GENERATED_ID.fullmatch(text))
         dye, target = table.text(row, "dye") or column.of or channel, table.text(row, "target")
         name = (target if target != "None" else "") or page or dye  # a LightCycler 96's unnamed gene
         value = numbers.read(texts[row], table.sheet.where(row))
         reading = interpret(well, texts[row], numbers, table.sheet.where(row), is_ct=True)
-        verdicts = flags.verdicts(row, has_ct=reading.state == "value" and value != flat_value)
+        verdicts = flags.verdicts(row, reading.state == "value" and value != flat_value, well in with_ct)
         if cut_off(table, row, column.at) or (
             has_a_word and not texts[row] and not verdicts & {"flat", "called negative"}
         ):

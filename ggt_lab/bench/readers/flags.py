@@ -4,6 +4,7 @@ import re
 from typing import Literal
 
 from ggt_lab.bench.readers.readings import Reading
+from ggt_lab.bench.readers.well_tables import COLUMNS
 from ggt_lab.bench.sheets import cell
 from ggt_lab.bench.tables import Table, key
 
@@ -28,7 +29,9 @@ _STATUSES: dict[str, Verdict | None] = {
 }
 _CALL_HEADERS = ("call", "targetcall", "editedcall")
 _STATUS_HEADERS = ("ampstatus", "status", "state", "cpstate", "statuscodes", "ctcomment", "curvequality")
-_FAULT_HEADERS = ("cpuncertain", "filtered", "flag", "flags", "qualityissues", "resultqualityissues")
+_FAULT_HEADERS = ("cpuncertain", "filtered", "flag", "flags", "qualityissues", "resultqualityissues", "error", "errors")
+_VALID_HEADERS = ("valid", "isvalid", "validity", "qc", "qcstatus", "qcresult", "qcpass", "wellqc")
+_PASSED = {"", "ok", "pass", "passed", "valid", "good", *_YES} - {"x"}
 # Applied Biosystems has a column for each flag. These speak of replicates, of melting, or of what the Ct shows anyway.
 _HARMLESS_FLAGS = {"HIGHSD", "OUTLIERRG", "MTP", "AMPNC", "CQCONF", "AMPSCORE", "HSD"}
 _NO_CURVE_FLAGS = {"NOAMP", "EXPFAIL", "THOLDFAIL", "CTFAIL", "NAW", "EAF", "TAF", "CAF"}
@@ -58,6 +61,19 @@ def left_out(table: Table, row: int) -> bool:
     return key(table.text(row, "omit")) not in _NO or bool(include and include not in _YES)
 
 
+def disowned(table: Table, row: int) -> bool:
+    """Whether a row of a plain list says, beside its outcome, that the well is not to be counted."""
+    for header, text in zip(table.sheet.rows[table.header], table.sheet.rows[row], strict=False):
+        name, word = key(header), key(text)
+        if (
+            (name in (*COLUMNS["omit"], *COLUMNS["failure"], *_FAULT_HEADERS) and word not in _NO)
+            or (name in (*COLUMNS["include"], *_VALID_HEADERS) and word not in _PASSED | _YES)
+            or (name in _STATUS_HEADERS and word in _FAILED | _DOUBTS)
+        ):
+            return True
+    return False
+
+
 class Flags:
     """The columns of one table that judge a Ct. `of` is the dye that its header names, if any."""
 
@@ -70,7 +86,8 @@ class Flags:
             return [at for at, text in enumerate(header) if key(text) in names and self._words(at) != {"na"}]
 
         self._calls, self._statuses = headed(*_CALL_HEADERS, *own), headed(*_STATUS_HEADERS)
-        self._faults, self._results = headed(*_FAULT_HEADERS), headed("result", "interpretation")
+        self._faults, self._results = headed(*_FAULT_HEADERS), headed("result", "results", "interpretation", "outcome")
+        self._valid = headed(*_VALID_HEADERS)
         self._flags = {
             at: text
             for at, text in enumerate(header)
@@ -81,7 +98,8 @@ class Flags:
     def _words(self, column: int) -> set[str]:
         return {key(cell(self._table.sheet.rows[row], column)) for row in self._table.rows}
 
-    def verdicts(self, row: int, has_ct: bool) -> set[Verdict | None]:
+    def verdicts(self, row: int, has_ct: bool, well_has_ct: bool) -> set[Verdict | None]:
+        """A `Result` may be the whole sample's, so it speaks against a flat curve only where the well has no Ct."""
         cells = self._table.sheet.rows[row]
         found = {verdict_of(cell(cells, at), CALLS) for at in self._calls}
         found |= {verdict_of(cell(cells, at), _STATUSES) for at in self._statuses}
@@ -90,6 +108,8 @@ class Flags:
             any(has_ct or name not in _NO_CURVE_FLAGS for name in raised)
             or any(key(cell(cells, at)) not in _NO for at in self._faults)
             or any(key(cell(cells, at)) in _FAILED | _DOUBTS for at in self._results)
+            or any(key(cell(cells, at)) not in _PASSED for at in self._valid)
+            or (not well_has_ct and any(CALLS.get(key(cell(cells, at))) == "called positive" for at in self._results))
         ):
             found.add("inconclusive")
         if left_out(self._table, row) or key(self._table.text(row, "failure")) not in _NO:

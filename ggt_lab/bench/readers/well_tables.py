@@ -37,6 +37,7 @@ class Reader:
     plate: Shape | None = None  # places wells that the file gives only as numbers
     named: ExportColumns = field(default_factory=ExportColumns)
     warnings: list[str] = field(default_factory=list)
+    pool_ids: list[tuple[str, Well, str]] = field(default_factory=list)
 
 
 @dataclass(frozen=True)
