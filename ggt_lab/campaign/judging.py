@@ -16,6 +16,8 @@ from ggt_lab.campaign.record import Record
 from ggt_lab.pools.rounds import Round
 from ggt_lab.protocol.labs import FilesLab, PositiveIf
 
+FEW_VALUES = 3
+
 
 @dataclass(frozen=True)
 class Judging:
@@ -104,8 +106,19 @@ class Judging:
     def fingerprint(self) -> str:
         return hashlib.sha256(repr(self._values).encode()).hexdigest()
 
-    def distinct_values(self) -> int:
-        return len({value for _, value in self._values})
+    def is_unique(self) -> bool:
+        """Whether no other plate could give these readings by chance, as it could a few round ones."""
+        values = {value for _, value in self._values}
+        return len(values) > FEW_VALUES or sum(round(value, 1) != value for value in values) >= 2
+
+    def misnamed(self) -> list[str]:
+        """Where the file calls a well by the id of another pool than the one that was put there."""
+        for plate, well, name in self.part.pool_ids:
+            if plate in self.part.plates or len({plate for plate, _, _ in self.part.pool_ids}) == 1:
+                pool = self._layout.pool_at(self.plate, self._place(well))
+                if pool is not None and (own := self.round.pool_id(pool)).casefold() != name.casefold():
+                    return [f"names well {well} {name}, but {self.plate} has {own} there"]
+        return []
 
     def name(self) -> str | None:
         """Of the target that was judged, where the assay named it."""

@@ -22,8 +22,6 @@ from ggt_lab.campaign.judging import Judging
 from ggt_lab.campaign.places import Places
 from ggt_lab.protocol.labs import FilesLab, PositiveIf
 
-FEW_VALUES = 3
-
 
 @dataclass(frozen=True)
 class Request:
@@ -140,9 +138,10 @@ class Submission:
             if verdict.outcome == POSITIVE and well not in layout.controls and layout.pool_at(plate, well) is None
         )
         # A spreadsheet changes a file's bytes but not its readings. A few plain values can repeat by chance.
-        telling = readings if strays or judging.distinct_values() > FEW_VALUES else ""
+        telling = readings if strays or judging.is_unique() else ""
         self._check_reuse(inner, plate, telling)
         self._ask(provenance.used_next_door(record, self.folder, self.sha256, inner, telling))
+        self._ask(judging.misnamed(), warns_if_older=True)
         self._ask(provenance.older_than_its_round(record, round_.number, part.run_time), warns_if_older=True)
         if not self.request.turned and judging.readings_fit_turned(verdicts):
             self._ask(
@@ -231,7 +230,11 @@ class Submission:
         """One reading of one plate is evidence once."""
         for other, body in self.places.record.standing_readouts():
             same_file = body["sha256"] == self.sha256 and body["sources"].get(inner) == other
-            if other != plate and provenance.is_same_reading(body, other, self.sha256, inner, readings):
+            if (
+                other != plate
+                and (same_file or not self.request.anyway)
+                and provenance.is_same_reading(body, other, self.sha256, inner, readings)
+            ):
                 raise GgtLabError(
                     f"{self.name}: {'this file was' if same_file else 'these readings were'} already used, as "
                     f"{body['file']}, for plate {other}; submit {plate}'s own file. If that first use was the "

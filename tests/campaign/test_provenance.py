@@ -105,3 +105,23 @@ def test_a_rotors_tubes_are_wells_only_in_a_stated_order():
     assert "tube_order" in refusal("submit", "run", rotor)
     start("stated", export={"tube_order": "rows"})
     assert re.search("R1P2 .* A2 +positive", cli("submit", "stated", rotor, "--dry-run").stdout)
+
+
+def test_two_precise_cts_identify_a_plate_that_was_saved_again():
+    start(samples=100)
+    cli("submit", "run", export({"A1": 25.31, "A2": 22.18}, "R1-Plate1.csv"))
+    again = save(Path("R1-Plate1.csv").read_text() + "\n", "R1-Plate2.csv")
+    assert "these readings were already used" in refusal("submit", "run", again)
+
+
+def test_pool_ids_in_an_export_must_be_in_their_wells():
+    start()
+    swapped = save("Well,Sample,Cq\nA1,R1P2,NaN\nA2,R1P1,25\n", "export.csv")
+    assert "names well A1 R1P2, but R1-Plate1 has R1P1 there" in refusal("submit", "run", swapped)
+    cli("submit", "run", save("Well,Sample,Cq\nA1,R1P1,NaN\nA2,R1P2,25\n", "export.csv"))
+
+
+@pytest.mark.parametrize("date", ["15-Dec-2020", "20201215", "12/15/2020 3:04:05 PM", "15.12.2020"])
+def test_an_old_date_is_noticed_in_its_usual_forms(date):
+    start()
+    assert "is dated 2020-12-15" in refusal("submit", "run", export(preamble=f"Run Date,{date}"))

@@ -30,6 +30,7 @@ class Export:
     titles: str = ""  # the text around the data, where a plate's label may stand
     run_time: datetime | None = None
     warnings: tuple[str, ...] = ()  # of whatever was left out or assumed
+    pool_ids: tuple[tuple[str, Well, str], ...] = ()  # the plate and the well of each sample that is named like a pool
 
     def moved(self, place: Callable[[Well], Well]) -> "Export":
         blocks = (
@@ -79,7 +80,7 @@ def read_export(data: bytes, file: str, plate: Shape | None = None, named: Expor
         if blocks := _blocks(sheets, reader):
             vendor = None if any(block.is_ct for block in blocks) else vendors.plate_reader(sheets)
             about = (preamble.titles(sheets), preamble.run_time(sheets), tuple(dict.fromkeys(reader.warnings)))
-            return Export(file, _distinct(blocks), vendor, *about)
+            return Export(file, _distinct(blocks), vendor, *about, tuple(reader.pool_ids))
     if stated := [repr(name) for name in (named.well, named.value, named.target) if name]:
         raise GgtLabError(f"{file}: no table of wells has the columns {listed(stated)}; check their names")
     raise GgtLabError(

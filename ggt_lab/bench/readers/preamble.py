@@ -13,8 +13,10 @@ ROWS = 80  # of each sheet
 _OF_THE_RUN = re.compile(
     r"(experiment)?run(start|end|finish)?(ed)?(dat[ea])?(time)?|(start|end|execution|measurement)(date)?time|startedat"
 )
-_OF_THE_FILE = re.compile(r"date(time)?|measurementdate")
-_WHOLE_DATE = re.compile(r"\d{1,4}[-/.]\d\d?[-/.]\d{2,4}|[A-Za-z]{3,9},? \d\d?\b.*\d{4}|\d\d? [A-Za-z]{3,9},? \d{4}")
+_OF_THE_FILE = re.compile(r"date(time)?|measurementdate|lastmodified")
+_WHOLE_DATE = re.compile(
+    r"\d{1,4}[-/.]\d\d?[-/.]\d{2,4}|[A-Za-z]{3,9},? \d\d?\b.*\d{4}|\d\d?[ -][A-Za-z]{3,9},?[ -]\d{2,4}|^20\d{6}\b"
+)
 
 
 def titles(sheets: list[Sheet]) -> str:
