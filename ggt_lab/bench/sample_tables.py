@@ -42,7 +42,7 @@ UNREAD_WORDS = {
 
 # Headers that mean a place only where the values bear that out: `Location` may as well be a ward.
 _PLACE_HEADER = re.compile(r"(tube|rack|plate|sample|box)?(location(cell)?|pos(ition)?|slot|cell|coordinates?)")
-_RACK_HEADER = re.compile(r"(rack|plate|box|carrier)(code|name|no|number|id|barcode)?")
+_RACK_HEADER = re.compile(r"(rack|plate|box|carrier|tray|container)(code|name|no|number|id|barcode)?")
 _ID_HEADER = re.compile(r".*(id|\bno|nr|number|code|#|mrn)\.?", re.IGNORECASE)
 _PERSON = re.compile(r"[^\W\d_]{2,}([ ,.'’-]+[^\W\d_]+)+\.?")
 _NO_ID = "no column of sample ids; put a header such as `sample_id` above them, or name it in `sheet_columns`"
@@ -118,6 +118,7 @@ def _with_places(table: Table, stated: dict[str, str]) -> Table:
     named = [at for at in spare if _PLACE_HEADER.fullmatch(key(spare[at])) and 2 * len(places[at]) > len(table.rows)]
     varied = [at for at in spare if len(set(places[at])) >= min(0.7 * len(table.rows), 12)]
     wells = named or [at for at in varied if len(places[at]) > 0.8 * len(table.rows)]
+    wells = wells or [at for at in spare if _may_place(key(spare[at]), _values(table, at))]
     crossed = [
         next((at for name, at in keys.items() if re.fullmatch(rf"(location|well|rack)?{axis}", name)), None)
         for axis in ("row", "col(umn)?")
@@ -133,6 +134,14 @@ def _with_places(table: Table, stated: dict[str, str]) -> Table:
             "`well: false`"
         )
     return _with_rack(replace(table, columns=columns), keys, stated)
+
+
+def _may_place(header: str, values: list[str]) -> bool:
+    """Places with the rack written in, as K1:C1; or tubes' numbers that are not just a count of the rows."""
+    if _PLACE_HEADER.fullmatch(header):
+        return len(set(values)) == len(values) > 1 and all(re.search(r"[\W_][A-P]\d\d?$", text) for text in values)
+    numbers = [parse_number(text) or 0 for text in values] if re.fullmatch("tube(no|number)?", header) else []
+    return all(0 < number <= 384 for number in numbers) and numbers != [*range(1, len(numbers) + 1)]
 
 
 def _places(values: list[str], numbers_too: bool) -> list[str]:
@@ -239,6 +248,8 @@ def _plate_maps(sheets: list[Sheet]) -> Table | None:
         )
         if name in names or (not name and len(maps) > 1):
             raise GgtLabError(f"{sheet.where(at)}: this plate map has no name of its own; write one above it")
+        if len(maps) > 1 and re.search(r"(?i)\b(names?|patients?|volumes?)\b", name):
+            raise GgtLabError(f"{sheet.where(at)}: {name!r} looks like a second view of one rack; keep only the ids")
         names.add(name)
         for row in (row for row in range(at + 1, len(sheet.rows)) if any(sheet.rows[row])):
             if (letter := cell(sheet.rows[row], letters).upper()) not in ROW_NAMES:
@@ -251,7 +262,9 @@ def _plate_maps(sheets: list[Sheet]) -> Table | None:
                 raise GgtLabError(
                     f"{sheet.where(row)}: a cell stands right of the plate map; put each map below the last"
                 )
-            filled = ((text, number) for place, number in run.items() if (text := cell(sheet.rows[row], place)))
+            filled = (
+                (text, number) for place, number in run.items() if (text := cell(sheet.rows[row], place)).strip("-–")
+            )
             rows += [(sheet.lines[row], [text, name, f"{letter}{number}"]) for text, number in filled]
     source = maps[0][0] if len({sheet.name for sheet, _, _ in maps}) == 1 else replace(maps[0][0], name="")
     return _made(source, ["the plate map", "its title", "its rows and columns"], {"id": 0, "plate": 1, "well": 2}, rows)

@@ -55,6 +55,7 @@ class SampleSheet(NamedTuple):
     samples: Samples
     columns: dict[str, str]  # our name for a column: its header
     empty_places: list[str]
+    unused: tuple[str, ...] = ()  # the other columns' headers
 
 
 def read_samples(data: bytes, file: str) -> Samples:
@@ -75,7 +76,8 @@ def read_sample_sheet(data: bytes, file: str, named: SheetColumns) -> SampleShee
     refuse(problems)
     volumes = volumes and tuple(None if volume is None else volume * factor for volume in volumes)
     columns = {role: header[at] for role, at in table.columns.items() if any(table.text(r, role) for r in table.rows)}
-    return SampleSheet(Samples(len(names), names, plates, wells, priors, volumes), columns, empty_places)
+    unused = tuple(name for at, name in enumerate(header) if name and at not in table.columns.values())
+    return SampleSheet(Samples(len(names), names, plates, wells, priors, volumes), columns, empty_places, unused)
 
 
 def _well_text(table: Table, row: int) -> str:
@@ -88,12 +90,14 @@ def _without_empty_places(table: Table, problems: list[str]) -> tuple[Table, lis
     placing = {table.columns.get(role) for role in ("plate", "well", "row", "column")}
     for row in table.rows:
         name, place = table.text(row, "id"), f"{table.text(row, 'plate')} {_well_text(table, row)}".strip()
-        word = key(name) if name else key(table.text(row, "status"))
+        status = key(table.text(row, "status"))
+        word = key(name) if name and not (status.startswith("no") and status in UNREAD_WORDS | EMPTY_WORDS) else status
         only_placed = place and all(at in placing for at, text in enumerate(table.sheet.rows[row]) if text)
         if word in UNREAD_WORDS:
             problems.append(
                 f"{table.sheet.where(row)}: the tube{f' in {place}' if place else ''} was not read "
-                f"({name or table.text(row, 'status')}); scan it again or type its id, or write EMPTY if there is none"
+                f"({name if key(name) == word else table.text(row, 'status')}); scan it again or type its id, or "
+                "write EMPTY if there is none"
             )
         elif word not in EMPTY_WORDS and not only_placed:
             kept.append(row)

@@ -1,6 +1,7 @@
 """What a lab should know before the first round, and where a cut-off has thrown evidence away."""
 
 import math
+import re
 from collections.abc import Iterator
 
 import numpy as np
@@ -15,6 +16,7 @@ from ggt_lab.pools.rounds import Round
 from ggt_lab.pools.sets import Listed
 from ggt_lab.stages.loads.sizing import out_of_reach
 
+_CONTROL = re.compile(r"(?i)(ntc|blank|water|pos(itive)?|neg(ative)?)([ _-]?(control|ctrl))?|[pn]c")
 _REMEDY = "`assay: {model: qpcr}` takes each Ct as evidence, and follows up every amplification."
 
 
@@ -22,6 +24,8 @@ def before_the_first_round(setup: Setup) -> Iterator[str]:
     brief, lab = setup.brief, setup.files_lab
     if setup.sheet and (empty := setup.sheet.empty_places):
         yield f"Left out {counted(len(empty), 'empty place')} of the sheet: {listed(empty, 100)}."
+    if controls := [name for name in setup.samples.names or () if _CONTROL.fullmatch(name)]:
+        yield f"The sheet's {listed(controls)} will be pooled as samples. If they are controls, take them off it."
     if lab and lab.volumes and (dead := dead_volume(lab, setup.samples)) > lab.volumes.dead:
         if np.isfinite(setup.volumes()).all():
             yield f"The robot cannot draw a sample's last {dead:g} µL, so that counts in place of volumes.dead."

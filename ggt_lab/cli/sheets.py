@@ -15,6 +15,8 @@ def understood(setup: Setup) -> Iterator[str]:
     if setup.sheet is None:
         return
     yield "  Columns: " + "; ".join(f"{role} from {header!r}" for role, header in setup.sheet.columns.items())
+    if setup.sheet.unused:
+        yield f"  Not used: {listed([*map(repr, setup.sheet.unused)], 20)}"
     first = range(min(samples.count, SHOWN))
     if lab is None:
         yield f"  First ids: {', '.join(samples.ids(first))}"

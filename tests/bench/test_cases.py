@@ -195,6 +195,10 @@ def test_a_plate_map_may_have_empty_lines():
         ("Sample,Location\nS1,A1\nS2,B1\nS3,C1\nS4,\n", ":5: the well is ''"),
         ("Sample,Location\nS1,A1\nS2,B1\nS3,C1\nS4,C1\n", "already holds"),
         ("Sample,Location\nS1,B2\nS2,B2\nS3,C1\nS4,C1\n", "may hold the samples' wells"),
+        ("Sample,Location\nS1,K1:C1\nS2,K2:C1\n", "may hold the samples' wells"),
+        ("Sample,Tube No\nS1,7\nS2,9\n", "may hold the samples' wells"),
+        ("Position,Tube ID,Status\nA1,11,OK\nA2,000,No Read\n", "was not read (No Read)"),
+        ("Ids\n,1,2\nA,S1,S2\n\nPatient names\n,1,2\nA,N1,N2\n", "second view of one rack"),
     ],
 )
 def test_a_flaw_in_a_sheets_places_does_not_hide_them(sheet, words):

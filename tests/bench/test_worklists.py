@@ -135,3 +135,7 @@ def test_a_tecan_counts_along_a_carrier():
     assert sorted((cells[1], int(cells[4])) for cells in drawn) == [
         (f"Source{at // 32 + 1}", at % 32 + 1) for at in range(40)
     ]
+
+
+def test_a_tecans_labware_must_be_numbered_like_the_plate():
+    assert "set `source_plate: 384`" in refusal("validate", bench({"format": "tecan", "source_labware": "384 Well"}))

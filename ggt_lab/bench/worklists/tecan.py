@@ -17,6 +17,12 @@ def problems(job: Job) -> Iterator[str]:
     options = job.options
     if not job.source_is_sure and job.reach.column > 0:
         yield Objection(SHAPE_IN_DOUBT)
+    for key, labware, shape in (
+        ("source_plate", options.source_labware, job.source),
+        ("plate", options.destination_labware, job.destination),
+    ):
+        if (named := re.search(r"(?i)(?<!\d)(96|384|1536)[ _-]?well", labware)) and int(named[1]) != shape.size:
+            yield Objection(f"{labware!r} is numbered differently from a {shape}; set `{key}: {named[1]}` in the lab")
     for label in (*job.source_plates, options.liquid_class, options.source_labware, options.destination_labware):
         if not re.fullmatch(r"[ -:<-~\xa0-\xff]{0,32}", label):
             yield f"{label!r} cannot be a Tecan label; use at most 32 Latin-1 characters and no `;`"
