@@ -1,13 +1,13 @@
 """What every assay model can say: the chance that a pool reads positive."""
 
 from abc import abstractmethod
-from typing import Any, ClassVar, Self
+from typing import Annotated, Any, ClassVar, Self
 
 import numpy as np
-from pydantic import model_validator
+from pydantic import Field, model_validator
 
 from ggt_lab.base.arrays import Array
-from ggt_lab.base.model import Fraction, Model
+from ggt_lab.base.model import Count, Fraction, Model
 
 
 class BaseAssay(Model):
@@ -18,6 +18,8 @@ class BaseAssay(Model):
     """The top of the curve: the chance of a positive reading where the model gives 1."""
     specificity: Fraction = 1.0
     """The chance of a negative reading where the model gives 0."""
+    based_on: Annotated[Count, Field(le=10**6)] | None = None
+    """The control pools behind each of those figures, which are then beliefs. Without it they are taken as exact."""
 
     @model_validator(mode="after")
     def _rises(self) -> Self:

@@ -53,17 +53,42 @@ def rows_of(states: Array, cts: Array) -> Array:
     return np.where(np.isnan(cts), np.where(states == POSITIVE, UNKNOWN, FLAT), known)
 
 
-@lru_cache(maxsize=16)
-def ct_table(assay: Qpcr) -> CtTable:
+def column_means() -> Array:
     power, fraction = np.divmod(np.arange(COLUMNS), 1 << FRACTION_BITS)
-    mean = 2.0 ** (LOWEST_POWER + power) * (1 + (fraction + 0.5) / (1 << FRACTION_BITS))
-    mean[0] = 1e-300
+    means = 2.0 ** (LOWEST_POWER + power) * (1 + (fraction + 0.5) / (1 << FRACTION_BITS))
+    means[0] = 1e-300
+    return np.asarray(means)
+
+
+@lru_cache(maxsize=32)
+def _real_cts(ct_sd: float, efficiency: float, last_ct: float) -> tuple[Array, Array]:
+    """[Cts, COLUMNS]: the chance of each Ct in a faultless well; and its sum, the chance of drawing a copy."""
+    mean, curve = column_means(), (ct_sd, efficiency, last_ct)
     few = mean < COUNTED_COPIES / 2
     drawn = np.arange(1, COUNTED_COPIES + 1)
     poisson = np.exp(drawn[:, None] * np.log(mean[few]) - mean[few] - gammaln(drawn + 1)[:, None])
-    real = np.concatenate([_noise(assay, drawn, 0.0) @ poisson, _noise(assay, mean[~few], 1 / mean[~few])], axis=1)
+    real = np.concatenate([_noise(*curve, drawn, 0.0) @ poisson, _noise(*curve, mean[~few], 1 / mean[~few])], axis=1)
+    return real, real.sum(0)
+
+
+def _shares(assay: Qpcr) -> tuple[float, float]:
+    """Of wells with template that amplify for it, and of all wells that give a stray."""
     stray = max(1 - assay.specificity, LEAST_FAULT)
-    amplified = (1 - stray) * min(assay.sensitivity, 1 - LEAST_FAULT) * real + stray * _stray_cts(assay)[:, None]
+    return (1 - stray) * min(assay.sensitivity, 1 - LEAST_FAULT), stray
+
+
+def likelihoods_of(assay: Qpcr, rows: Array, columns: Array) -> Array:
+    """Some of the table's entries, without making it."""
+    (real, drawn), (fires, stray) = _real_cts(assay.ct_sd, assay.efficiency, assay.last_ct), _shares(assay)
+    cts, any_ct = np.minimum(rows, FLAT - 1), fires * drawn[columns] + stray
+    amplified = fires * real[cts, columns] + stray * _stray_cts(assay)[cts]
+    return np.where(rows < FLAT, amplified, np.where(rows == FLAT, 1 - any_ct, any_ct))
+
+
+@lru_cache(maxsize=16)
+def ct_table(assay: Qpcr) -> CtTable:
+    fires, stray = _shares(assay)
+    amplified = fires * _real_cts(assay.ct_sd, assay.efficiency, assay.last_ct)[0] + stray * _stray_cts(assay)[:, None]
     any_ct = amplified.sum(0)
     likelihood = np.vstack([amplified, 1 - any_ct, any_ct])
     columns = np.arange(0, COLUMNS, COARSE) + COARSE // 2
@@ -74,11 +99,11 @@ def ct_table(assay: Qpcr) -> CtTable:
     return CtTable(likelihood, separation)
 
 
-def _noise(assay: Qpcr, copies: Array, sampling: Array | float) -> Array:
+def _noise(ct_sd: float, efficiency: float, last_ct: float, copies: Array, sampling: Array | float) -> Array:
     """[Cts, copies]: the chance of each Ct. `sampling` is the variance of log N that is not yet allowed for."""
-    per_cycle = math.log1p(assay.efficiency)
-    variance = assay.ct_sd**2 + LEVEL_VARIANCE + sampling / per_cycle**2
-    gaps = CTS[:, None] - (assay.last_ct - np.log(copies) / per_cycle)
+    per_cycle = math.log1p(efficiency)
+    variance = ct_sd**2 + LEVEL_VARIANCE + sampling / per_cycle**2
+    gaps = CTS[:, None] - (last_ct - np.log(copies) / per_cycle)
     density = (1 + gaps**2 / (TAIL_DEGREES * T_SCALE**2 * variance)) ** (-(TAIL_DEGREES + 1) / 2)
     return np.asarray(density / density.sum(0))
 

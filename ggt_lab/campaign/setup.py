@@ -9,11 +9,12 @@ from pathlib import Path
 
 import numpy as np
 
+from ggt_lab.assay.belief import drawn, exact_at
 from ggt_lab.assay.qpcr import Qpcr
 from ggt_lab.base.arrays import Array
 from ggt_lab.base.errors import GgtLabError, listed
 from ggt_lab.base.files import read_bytes
-from ggt_lab.base.seeds import derive
+from ggt_lab.base.seeds import derive, generator
 from ggt_lab.bench.cts import read_positives_cts, with_cts_read
 from ggt_lab.bench.designs import read_design
 from ggt_lab.bench.samples import Samples, SampleSheet, read_sample_sheet
@@ -91,7 +92,8 @@ class Setup:
             planted = float(lab.prevalence or 0) if lab.positives is None else lab.positives
         seed = derive(self.protocol.seed or 0, "lab")
         assert not isinstance(lab.cts, str), "the file is read with the protocol"
-        return Simulated(self.samples.count, lab.assay or self.protocol.assay, seed, planted, lab.cts)
+        assay = drawn(lab.assay, generator(seed, "assay")) if lab.assay else exact_at(self.protocol.assay, {})
+        return Simulated(self.samples.count, assay, seed, planted, lab.cts)
 
     def _priors(self) -> Array | None:
         if self.samples.priors is None:

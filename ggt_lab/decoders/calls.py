@@ -1,5 +1,6 @@
 """A decoder's answer."""
 
+from collections.abc import Mapping
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -33,6 +34,12 @@ class Calls:
     suspects: tuple[str, ...] = ()
     warnings: tuple[str, ...] = ()
     scope: Scope | None = None
+    assay_estimate: Mapping[str, Mapping[str, float]] | None = (
+        None  # with `based_on`: each figure's value, low and high
+    )
+    targets: Mapping[str, "Calls"] | None = (
+        None  # with named targets: each one's own calls, of which these are the union
+    )
 
     @classmethod
     def nothing(cls, samples: int, why: str) -> "Calls":

@@ -91,5 +91,11 @@ def _disagreeing(evidence: Evidence, calls: Calls) -> tuple[Array, float, float]
         # A pool may well hold a positive that no list can name yet. That is no fault of the pool.
         judged &= np.abs(evidence.pools.sums(calls.probabilities) - counts) < 0.5
     suspects = np.flatnonzero(judged & ((f > 0.5) != (evidence.outcomes == 1)))
-    chance = bdtrc(len(suspects) - 1, judged.sum(), odd[judged].mean()) if len(suspects) else 1.0
-    return suspects, float(odd[judged].sum()), float(chance)
+
+    def tail(pools: Array) -> float:
+        found = int(pools[suspects].sum())
+        return float(bdtrc(found - 1, pools.sum(), odd[pools].mean())) if found else 1.0
+
+    # A poor sensitivity alone hardly shows among all the pools. By itself it is a warning, and never gross.
+    one_side = 2 * min(tail(judged & (f > 0.5)), tail(judged & (f <= 0.5)))
+    return suspects, float(odd[judged].sum()), min(tail(judged), max(one_side, GROSS_MISFIT_LEVEL))

@@ -58,6 +58,14 @@ class Evidence:
         return np.concatenate([np.zeros(0), *(r.readings.all_cts[0, r.outcomes >= NEGATIVE] for r in self.rounds)])
 
     @cached_property
+    def rival_cts(self) -> Array:
+        """[pools]: the earliest Ct of any other target in the well, or NaN."""
+        rounds = [(r.readings.rival_cts, r.outcomes >= NEGATIVE) for r in self.rounds]
+        return np.concatenate(
+            [np.zeros(0), *(np.full(read.sum(), np.nan) if cts is None else cts[read] for cts, read in rounds)]
+        )
+
+    @cached_property
     def table(self) -> tuple[Array, Array]:
         """Each pool's row, and the likelihoods [rows, counts]. Higher counts take the last column."""
         sizes = self.pools.sizes()

@@ -5,6 +5,7 @@ that neighbourhood the odds are exact, which gives small probabilities that no n
 """
 
 from dataclasses import dataclass, replace
+from typing import Protocol
 
 import numpy as np
 
@@ -43,6 +44,15 @@ class Posterior:
     mixed: bool  # the chains agree
 
 
+class Correction(Protocol):
+    """What to add to the log posterior that the chains draw from, to get the one that is wanted."""
+
+    def of_lists(self, lists: Listed) -> Array: ...
+
+    def of_moves(self, best: Array, added: Array, dropped: Array) -> Array:
+        """For each neighbour of `best`, less that of `best` itself."""
+
+
 def infer(
     evidence: Evidence,
     prior: Prior,
@@ -50,6 +60,7 @@ def infer(
     error: float,
     workers: Workers = in_turn,
     efforts: tuple[int, ...] = EFFORTS,
+    correction: Correction | None = None,
 ) -> Posterior:
     target = make_target(evidence, prior)
     peaks: tuple[Array, ...] = ()
@@ -61,7 +72,10 @@ def infer(
         chains = workers(run_chain, target, jobs)
         tops = [draws.lists[int(np.argmax(draws.log_posteriors))] for _, draws in chains]
         found = climbed(target, [*tops, *(peak for own, _ in chains for peak in own.lists)])
-        posterior = _combine(target, found, [draws for _, draws in chains], generator(seed, "near"))
+        drawn = [draws for _, draws in chains]
+        if correction:
+            found, drawn = _corrected(found, drawn, correction)
+        posterior = _combine(target, found, drawn, generator(seed, "near"), correction)
         # The draws must be enough to tell the doubt from the allowed error.
         close = posterior.confidence > 1 - 2 * error and (1 - posterior.confidence) * 8 > error
         if posterior.mixed and not (close and effort == efforts[0]):
@@ -78,11 +92,29 @@ def infer(
     return posterior
 
 
-def _combine(target: Target, peaks: Visits, chains: list[Visits], rng: np.random.Generator) -> Posterior:
+def _corrected(peaks: Visits, chains: list[Visits], correction: Correction) -> tuple[Visits, list[Visits]]:
+    """The draws with their importance weights. Any of them may now be the highest, so all join the peaks."""
+    parts = [peaks, *chains]
+    every = correction.of_lists(Listed.joined(peaks.lists.samples, [part.lists for part in parts]))
+    logs = np.split(every, np.cumsum([len(part.lists) for part in parts[:-1]]))
+    parts = [part._replace(log_posteriors=part.log_posteriors + own) for part, own in zip(parts, logs, strict=True)]
+    top = max(own.max() for own in logs[1:])
+    weights = [chain.draws * np.exp(np.maximum(own - top, -200)) for chain, own in zip(chains, logs[1:], strict=True)]
+    scale = sum(chain.draws.sum() for chain in chains) / sum(own.sum() for own in weights)
+    seen = _merged(parts)
+    weighted = [part._replace(draws=own * scale) for part, own in zip(parts[1:], weights, strict=True)]
+    return seen._replace(draws=np.zeros(len(seen.keys))), weighted
+
+
+def _combine(
+    target: Target, peaks: Visits, chains: list[Visits], rng: np.random.Generator, correction: Correction | None = None
+) -> Posterior:
     n = peaks.lists.samples
     top = int(np.argmax(np.round(peaks.log_posteriors, 6)))
     best = np.sort(peaks.lists[top]).astype(np.int64)
     near = neighbours(target, Listed.of(n, [best]), np.array([NEIGHBOURS]), rng)
+    if correction:
+        near = near._replace(odds=near.odds * np.exp(correction.of_moves(best, near.added, near.dropped)))
     near_odds = 1 + float(near.odds @ near.stands_for)
 
     draws = _merged(chains)

@@ -21,6 +21,7 @@ class Readings:
     states: Array  # int8 [reads, pools]
     cts: Array | None = None  # float [reads, pools], NaN where there is none; None spares the memory of all NaN
     reads: tuple[str, ...] = (SOLE_READ,)
+    rival_cts: Array | None = None  # [pools], as one target sees them: the earliest Ct of any other; never stored
 
     @classmethod
     def of(cls, states: Array, cts: Array | None = None) -> "Readings":

@@ -11,12 +11,12 @@ from ggt_lab.assay.qpcr import Qpcr
 from ggt_lab.base.arrays import Array
 from ggt_lab.decoders.calls import Calls
 from ggt_lab.decoders.checks import impossible_pools
+from ggt_lab.decoders.doubted import Inference, infer_with_assay
 from ggt_lab.decoders.evidence import Evidence
-from ggt_lab.decoders.loads.calls import call_loads
-from ggt_lab.decoders.loads.evidence import CtEvidence
+from ggt_lab.decoders.loads.doubted import LoadInference, infer_loads_with_assay
 from ggt_lab.decoders.loads.explanation import Explanation
-from ggt_lab.decoders.loads.posterior import LoadPosterior, infer_loads
-from ggt_lab.decoders.posterior import Posterior, call, infer
+from ggt_lab.decoders.loads.posterior import LoadPosterior
+from ggt_lab.decoders.posterior import Posterior
 from ggt_lab.decoders.prior import Prior, make_prior
 from ggt_lab.stages.brief import Turn
 
@@ -38,9 +38,12 @@ class Belief(ABC):
     @abstractmethod
     def posterior(self) -> Posterior | LoadPosterior: ...
 
-    @property
     @abstractmethod
-    def calls(self) -> Calls: ...
+    def calls_within(self, error: float) -> Calls: ...
+
+    @cached_property
+    def calls(self) -> Calls:
+        return self.calls_within(self.turn.error)
 
     @property
     @abstractmethod
@@ -64,12 +67,18 @@ class CountBelief(Belief):
     """Under an assay whose reading depends on how many positives a pool holds."""
 
     @cached_property
-    def posterior(self) -> Posterior:
-        return infer(self.evidence, self.prior, self.turn.seed("decode"), self.turn.error, self.turn.workers)
+    def inference(self) -> Inference:
+        turn = self.turn
+        return infer_with_assay(
+            self.evidence, self.prior, turn.seed("decode"), turn.error, turn.brief.controls, turn.workers
+        )
 
-    @cached_property
-    def calls(self) -> Calls:
-        return call(self.posterior, self.evidence, self.prior, self.turn.error, self.turn.seed("decode again"))
+    @property
+    def posterior(self) -> Posterior:
+        return self.inference.posterior
+
+    def calls_within(self, error: float) -> Calls:
+        return self.inference.calls(self.prior, error, self.turn.seed("decode again"))
 
     @cached_property
     def unseen(self) -> Array:
@@ -78,26 +87,29 @@ class CountBelief(Belief):
     @property
     def is_impossible(self) -> bool:
         """No list fits, so more pools under this assay would not help."""
-        return bool(len(impossible_pools(self.evidence, self.posterior.best)))
+        return bool(len(impossible_pools(self.inference.evidence, self.posterior.best)))
 
 
 class LoadBelief(Belief):
     """Under the `qpcr` assay, whose reading depends on how strong they are."""
 
     @cached_property
+    def inference(self) -> LoadInference:
+        turn = self.turn
+        return infer_loads_with_assay(
+            self.evidence, self.prior, turn.seed("decode"), turn.error, turn.brief.controls, turn.workers
+        )
+
+    @property
     def explanation(self) -> Explanation:
-        turn, assay = self.turn, self.turn.brief.assay
-        assert isinstance(assay, Qpcr)
-        evidence = CtEvidence(assay, self.evidence)
-        return Explanation(evidence, infer_loads(evidence, self.prior, turn.seed("decode"), turn.error, turn.workers))
+        return self.inference.explanation
 
     @property
     def posterior(self) -> LoadPosterior:
         return self.explanation.posterior
 
-    @cached_property
-    def calls(self) -> Calls:
-        return call_loads(self.explanation, self.turn.error, self.prior.known is not None)
+    def calls_within(self, error: float) -> Calls:
+        return self.inference.calls(self.prior, error)
 
     @property
     def unseen(self) -> Array:

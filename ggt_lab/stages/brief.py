@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 
 from ggt_lab.assay.base import BaseAssay
+from ggt_lab.assay.belief import NO_CONTROLS, ControlCounts
 from ggt_lab.base.arrays import Array
 from ggt_lab.base.seeds import derive
 from ggt_lab.base.workers import Workers
@@ -36,6 +37,7 @@ class Brief:
     max_uses: Array | None = None  # [samples]
     max_pools: int = UNLIMITED
     design: Design | None = None
+    controls: ControlCounts = NO_CONTROLS  # as the plates so far have read, for an assay in doubt
 
     @property
     def largest_pool(self) -> int:

@@ -69,7 +69,9 @@ def _by_counts(belief: CountBelief, rounds_left: int, most: int, goal: float, ha
     doubts = find_doubts(posterior, rng)
     pools: list[Array] = []
     target = best_rate = 0.0
-    chosen = choose_pools(doubts, brief.assay, posterior.probabilities, turn.uses_left, brief.largest_pool, rng)
+    chosen = choose_pools(
+        doubts, belief.inference.evidence.assay, posterior.probabilities, turn.uses_left, brief.largest_pool, rng
+    )
     for members, before, after in chosen:
         if not pools:
             target = before * _share_to_leave(before, goal / max(1 - posterior.confidence, goal), rounds_left, haste)

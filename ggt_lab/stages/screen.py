@@ -6,6 +6,7 @@ from dataclasses import replace
 import numpy as np
 from scipy.special import pdtrik
 
+from ggt_lab.assay.belief import for_planning
 from ggt_lab.assay.qpcr import Qpcr
 from ggt_lab.base import limits
 from ggt_lab.base.arrays import NEGATIVE, Array
@@ -37,7 +38,7 @@ def screen(turn: Turn, spec: Screen) -> Plan | Finding:
     if turn.is_last and count in (0, n) and (calls := _from_count_alone(turn, spec, count or 0)):
         return Finding(calls)
     if not turn.own_rounds:
-        return _plan(turn, spec)
+        return _plan(replace(turn, brief=replace(brief, assay=for_planning(brief.assay))), spec)
     if not turn.is_last:
         return Finding()
     if spec.decoder == "posterior":
