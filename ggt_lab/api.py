@@ -35,7 +35,8 @@ def run(
     Args:
         protocol: A path, a dict or a `Protocol`.
         lab: Replaces the protocol's lab. It is given a round's pools, as lists of sample ids, and returns
-            True, False or None (a failed well) for each or, under the `qpcr` assay, a Ct.
+            True, False or None (a failed well) for each or, under the `qpcr` assay, a Ct. With `targets`, it
+            returns a mapping from each read to such an answer.
         out: The run folder. With none, nothing is kept on disk.
         in_process: Run without Ray.
         address: Join this Ray cluster, in place of an embedded one.
@@ -87,7 +88,7 @@ def run_setup(
             return written
 
         try:
-            function = FunctionLab(lab, setup.samples, takes_cts=setup.covers_ct is not None) if lab else None
+            function = FunctionLab(lab, setup.samples, setup.covers_ct is not None, setup.panel) if lab else None
             return drive(journal, host, function, folder, wait, changed)
         finally:
             host.rest()

@@ -16,3 +16,4 @@ LISTED_TRANSFERS = 60_000_000  # in pools that are held as lists of samples
 SWEEP_CELLS = 200_000
 TRIALS = 100_000_000
 EARLIEST_CT, LATEST_CT = 1, 70  # a Ct lies above the first, so that a 0 or a 1 never passes for one
+MOST_TARGETS, MOST_REPLICATES = 64, 8

@@ -1,6 +1,6 @@
 """Where a round's pools and controls stand, and the transfers that fill them."""
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping
 from dataclasses import dataclass
 from functools import cached_property
 from typing import NamedTuple
@@ -21,10 +21,16 @@ class Layout:
     plates: tuple[str, ...]
     wells: tuple[Well, ...]
     controls: dict[Well, int]  # the outcome each should give
+    repeats: tuple[Well, ...] = ()  # the further wells in which each of `wells` is read, in the same order
 
     def place(self, pool: int) -> tuple[str, Well]:
         plate, at = divmod(pool, len(self.wells))
         return self.plates[plate], self.wells[at]
+
+    def wells_of(self, pool: int) -> tuple[Well, ...]:
+        """Its replicates, in order."""
+        at, more = pool % len(self.wells), len(self.repeats) // len(self.wells)
+        return (self.wells[at], *self.repeats[at * more : (at + 1) * more])
 
     def pools_on(self, plate: str) -> range:
         first = self.plates.index(plate) * len(self.wells)
@@ -36,7 +42,7 @@ class Layout:
 
     @cached_property
     def _order(self) -> dict[Well, int]:
-        return {well: at for at, well in enumerate(self.wells)}
+        return {well: at for at in range(len(self.wells)) for well in self.wells_of(at)}
 
 
 class Transfer(NamedTuple):
@@ -47,12 +53,13 @@ class Transfer(NamedTuple):
     volume: float  # µL
 
 
-def control_wells(lab: FilesLab) -> dict[Well, int]:
+def control_wells(lab: FilesLab, reserved: Mapping[Well, int] | None = None) -> dict[Well, int]:
     """Controls given as a count take the last free wells, the positive ones last of all."""
     shape = shape_of(lab.plate)
     kinds = {POSITIVE: lab.controls.positive, NEGATIVE: lab.controls.negative}
     named = {outcome: wells for outcome, wells in kinds.items() if not isinstance(wells, int)}
     controls = {well: outcome for outcome, wells in named.items() for text in wells if (well := shape.find(str(text)))}
+    controls |= reserved or {}
     free = (well for at in reversed(range(shape.size)) if (well := shape.nth(at)) not in controls)
     for outcome, count in kinds.items():
         if isinstance(count, int):
@@ -60,11 +67,13 @@ def control_wells(lab: FilesLab) -> dict[Well, int]:
     return dict(sorted(controls.items()))
 
 
-def lay_out(lab: FilesLab, number: int, pools: int) -> Layout:
-    controls, shape = control_wells(lab), shape_of(lab.plate)
-    wells = [well for at in range(shape.size) if (well := shape.nth(at)) not in controls]
+def lay_out(lab: FilesLab, number: int, pools: int, controls: dict[Well, int]) -> Layout:
+    shape, each = shape_of(lab.plate), lab.replicates
+    free = [well for at in range(shape.size) if (well := shape.nth(at)) not in controls]
+    used = free[: each * min(len(free) // each, pools)]
+    wells, repeats = tuple(used[::each]), tuple(well for at, well in enumerate(used) if at % each)
     plates = tuple(f"R{number}-Plate{at + 1}" for at in range(-(-pools // len(wells))))
-    return Layout(shape, pools, plates, tuple(wells[:pools]), controls)
+    return Layout(shape, pools, plates, wells, controls, repeats)
 
 
 def source_shape(lab: FilesLab, samples: Samples) -> Shape:

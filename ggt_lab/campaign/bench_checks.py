@@ -4,7 +4,7 @@ from collections.abc import Iterator
 
 from ggt_lab.base.arrays import NEGATIVE
 from ggt_lab.base.errors import Objection, counted, listed
-from ggt_lab.bench.plates import control_wells, source_shape
+from ggt_lab.bench.plates import lay_out, source_shape
 from ggt_lab.bench.wells import parse_number, shape_of
 from ggt_lab.bench.worklists import table as worklists
 from ggt_lab.campaign.setup import Setup
@@ -13,7 +13,7 @@ from ggt_lab.protocol.validation import Problem
 
 
 def bench_problems(setup: Setup, lab: FilesLab) -> Iterator[Problem]:
-    yield from _controls(lab)
+    yield from _controls(setup, lab)
     yield from _liquid(setup, lab)
     if misplaced := list(_sources(setup, lab)):
         yield from misplaced
@@ -34,7 +34,7 @@ def objections(setup: Setup) -> list[str]:
     ]
 
 
-def _controls(lab: FilesLab) -> Iterator[Problem]:
+def _controls(setup: Setup, lab: FilesLab) -> Iterator[Problem]:
     place, kinds, shape = ("lab", "controls"), (lab.controls.positive, lab.controls.negative), shape_of(lab.plate)
     named = [str(text) for wells in kinds if not isinstance(wells, int) for text in wells]
     if odd := [repr(text) for text in named if shape.find(text) is None]:
@@ -45,7 +45,9 @@ def _controls(lab: FilesLab) -> Iterator[Problem]:
         yield place, "controls leaves no well for a pool; use fewer"
     rule = lab.positive_if
     needed = 0 if rule is None else 2 if rule.sd_above_negatives else 1 if rule.times_negatives else 0
-    if list(control_wells(lab).values()).count(NEGATIVE) < needed:
+    layout = lay_out(lab, 1, 1, setup.control_wells) if len(setup.control_wells) < shape.size else None
+    negatives = [[*setup.controls_of(name, layout).values()].count(NEGATIVE) for name in setup.panel.targets if layout]
+    if min(negatives, default=needed) < needed:
         yield (
             ("lab", "positive_if"),
             f"this cut-off needs {counted(needed, 'negative control')} or more; add `controls: {{negative: 3}}`",

@@ -32,8 +32,7 @@ def before_the_first_round(setup: Setup) -> Iterator[str]:
         else:
             yield f"The robot cannot draw a sample's last {dead:g} µL. State volumes.sample, or it may draw air."
     if isinstance(brief.assay, Qpcr):
-        if why := out_of_reach(brief):
-            yield why
+        yield from dict.fromkeys(filter(None, map(out_of_reach, brief.by_target().values())))
     elif (cut_off := _cut_off(setup)) and brief.largest_pool > 1:
         yield f"{_cost(brief.largest_pool, cut_off)} {_REMEDY}"
 
@@ -53,7 +52,7 @@ def _cost(size: int, cut_off: float) -> str:
 
 def late_pools(round_: Round) -> Array:
     """Flags for the pools of several samples that amplified, but were counted as negative."""
-    late = (round_.outcomes == NEGATIVE) & ~np.isnan(round_.readings.all_cts).all(0)
+    late = ((round_.readings.states == NEGATIVE) & ~np.isnan(round_.readings.all_cts)).any(0)
     return np.asarray(late & (round_.pools.sizes() > 1) if late.any() else late)
 
 
@@ -64,7 +63,7 @@ def of_late_pools(record: Record) -> Iterator[str]:
     if not rounds or setup.covers_ct is not None:
         return
     names = [
-        f"{round_.pool_id(at)} (Ct {np.nanmin(round_.readings.all_cts[:, at]):.1f})"
+        f"{round_.pool_id(at)} (Ct {np.nanmax(round_.readings.all_cts[:, at]):.1f})"
         for round_, late in rounds
         for at in np.flatnonzero(late).tolist()
     ]

@@ -7,6 +7,7 @@ from ggt_lab.assay.qpcr import Qpcr
 from ggt_lab.base.errors import Objection, counted, listed, nearest
 from ggt_lab.campaign.bench_checks import bench_problems
 from ggt_lab.campaign.setup import Setup, read_setup
+from ggt_lab.campaign.targets import target_problems
 from ggt_lab.protocol.document import Document, Place
 from ggt_lab.protocol.labs import ONE_CUT_OFF, FilesLab, SimulatedLab
 from ggt_lab.protocol.models import Protocol
@@ -52,29 +53,32 @@ def problems(setup: Setup) -> Iterator[Problem]:
     if brief.max_pool_size < 1:
         yield ("lab", "volumes"), "one transfer overflows a well; lower transfer or raise well_capacity"
         return
-    if brief.assay.first_visible(brief.largest_pool) is None:
-        yield (
-            ("assay",),
-            (
-                f"assay is flat for pools of up to {counted(brief.largest_pool, 'sample')}, so none could tell "
-                "anything; check its keys, the samples and max_pool_size"
-            ),
-        )
+    if misnamed := list(target_problems(setup)):
+        yield from misnamed
         return
-    yield from _order(brief)
+    for name, own in brief.by_target().items():
+        if own.assay.first_visible(brief.largest_pool) is None:
+            yield (
+                ("targets", name) if name else ("assay",),
+                f"assay is flat for pools of up to {counted(brief.largest_pool, 'sample')}, so none could tell "
+                "anything; check its keys, the samples and max_pool_size",
+            )
+            return
+        yield from _order(own)
     yield from _assay_and_lab(setup)
     for at, spec in enumerate(brief.stages):
         if isinstance(spec, Screen):
             yield from _screen(brief, spec, ("stages", at, "screen"))
     if isinstance(lab, SimulatedLab) and not setup.by_function:
-        yield from _simulated(setup, lab)
+        for planted in lab.positives.values() if isinstance(lab.positives, dict) else [lab.positives]:
+            yield from _planted(setup, planted)
     if isinstance(lab, FilesLab):
         yield from bench_problems(setup, lab)
 
 
 def _assay_and_lab(setup: Setup) -> Iterator[Problem]:
     lab, covers_ct, place = setup.protocol.lab, setup.covers_ct, ("lab", "positive_if")
-    if isinstance(lab, SimulatedLab) and lab.cts and not isinstance(lab.assay or setup.protocol.assay, Qpcr):
+    if isinstance(lab, SimulatedLab) and lab.cts and not isinstance(lab.assay or setup.brief.assay, Qpcr):
         yield ("lab", "cts"), "cts needs a lab whose assay is qpcr; add `assay: {model: qpcr}` to the lab, or remove it"
     rule = lab.positive_if if isinstance(lab, FilesLab) else None
     if rule is None:
@@ -86,12 +90,16 @@ def _assay_and_lab(setup: Setup) -> Iterator[Problem]:
         yield place, f"the qpcr assay reads Cts, so {rule.cut_offs[0]} does not fit; remove it, or use ct_below"
     elif rule.ct_below is None and rule.grey_zone:
         yield place, "grey_zone lies around a cut-off; add ct_below, or remove it"
-    elif rule.ct_below is not None and rule.ct_below < covers_ct:
+    elif rule.ct_below is not None and rule.ct_below < (covers_ct := max(_scopes(setup))):
         yield (
             (*place, "ct_below"),
             f"ct_below is {rule.ct_below:g}, so a positive at the assay's find_ct of {covers_ct:g} would count as "
             "negative; lower find_ct, or raise ct_below",
         )
+
+
+def _scopes(setup: Setup) -> list[float]:
+    return [assay.covers_ct for assay in setup.protocol.assays.values() if isinstance(assay, Qpcr)]
 
 
 def _capped(brief: Brief) -> bool:
@@ -211,15 +219,15 @@ def _screen(brief: Brief, spec: Screen, here: Place) -> Iterator[Problem]:
             )
 
 
-def _simulated(setup: Setup, lab: SimulatedLab) -> Iterator[Problem]:
+def _planted(setup: Setup, planted: int | tuple[str, ...] | None) -> Iterator[Problem]:
     place, n = ("lab", "positives"), setup.samples.count
-    if isinstance(lab.positives, int) and lab.positives > n:
-        yield place, f"positives is {lab.positives:,}, more than the {n:,} samples; lower it"
-    if isinstance(lab.positives, tuple):
-        if unknown := [repr(name) for name in lab.positives if setup.samples.find(name) is None]:
+    if isinstance(planted, int) and planted > n:
+        yield place, f"positives is {planted:,}, more than the {n:,} samples; lower it"
+    if isinstance(planted, tuple):
+        if unknown := [repr(name) for name in planted if setup.samples.find(name) is None]:
             yield (
                 place,
                 f"positives names {listed(unknown)}, not among the samples; use ids such as {setup.samples.id(0)!r}",
             )
-        if len(set(lab.positives)) < len(lab.positives):
+        if len(set(planted)) < len(planted):
             yield place, "positives names a sample twice; name each once"

@@ -17,7 +17,7 @@ from ggt_lab.bench.plates import Layout
 from ggt_lab.bench.samples import Samples
 from ggt_lab.bench.wells import PLATES, Shape
 from ggt_lab.campaign.setup import Setup
-from ggt_lab.decoders.calls import Calls, Scope
+from ggt_lab.campaign.stored_calls import calls_of, stored_calls
 from ggt_lab.pools.readings import Readings
 from ggt_lab.pools.rounds import Design, Round
 from ggt_lab.pools.sets import Bernoulli, Listed
@@ -91,7 +91,7 @@ def round_event(round_: Round, layout: Layout | None) -> Event:
     return Event("round", body | {"generator": None}, _pack_lists(pools))
 
 
-def round_of(event: Event, samples: int) -> tuple[Round, Layout | None]:
+def round_of(event: Event, samples: int, reads: tuple[str, ...]) -> tuple[Round, Layout | None]:
     body, count = event.body, event.body["pools"]
     if body["generator"] not in (None, "bernoulli-1"):
         raise GgtLabError(
@@ -103,13 +103,16 @@ def round_of(event: Event, samples: int) -> tuple[Round, Layout | None]:
         else _unpack_lists(event.data, samples, count)
     )
     names = tuple(body["names"]) if body["names"] else None
-    round_ = Round(body["round"], body["stage"], body["kind"], pools, Readings.awaiting(count), body["notes"], names)
+    round_ = Round(
+        body["round"], body["stage"], body["kind"], pools, Readings.awaiting(count, reads), body["notes"], names
+    )
     if not (plates := body["layout"]):
         return round_, None
     shape = Shape(*plates["shape"]) if "shape" in plates else PLATES[plates["format"]]
     wells = tuple(shape.at(*well) for well in plates["wells"])
     controls = {shape.at(*well): kind for well, kind in plates["controls"]}
-    return round_, Layout(shape, count, tuple(plates["plates"]), wells, controls)
+    repeats = tuple(shape.at(*well) for well in plates.get("repeats", ()))
+    return round_, Layout(shape, count, tuple(plates["plates"]), wells, controls, repeats)
 
 
 def file_event(name: str, sha256: str, content: bytes) -> Event:
@@ -144,51 +147,12 @@ def _readings_of_format_1(event: Event, round_: Round) -> Readings:
 def stage_event(stage: int, finding: Finding, simulation: dict[str, list[int]] | None) -> Event:
     body: Body = {"stage": stage, "warnings": finding.warnings, "calls": None, "simulation": simulation}
     body |= {key: getattr(finding, key) for key in _COUNT_KEYS}
-    if (calls := finding.calls) is None:
-        return Event("stage", body)
-    scores = "probabilities" if calls.probabilities is not None else "shares" if calls.shares is not None else None
-    body["calls"] = {
-        "positives": calls.positives.tolist(),
-        "undetermined": calls.undetermined.tolist(),
-        "settled": bool(calls.settled),
-        "counts": None if calls.counts is None else calls.counts.tolist(),
-        "scores": scores,
-    } | {key: getattr(calls, key) for key in ("confidence", "basis", "threshold", "suspects", "warnings")}
-    arrays = [getattr(calls, scores)] if scores else []
-    if scope := calls.scope:
-        body["calls"]["scope"] = {
-            "covers_ct": scope.covers_ct,
-            "loads": scope.loads.tolist(),
-            "expected_missed": scope.expected_missed,
-            "unexplained": scope.unexplained,
-            "past_cut_off": scope.past_cut_off.tolist(),
-        }
-        arrays.append(scope.cleared_to)
+    arrays: list[Array] = []
+    body["calls"] = finding.calls and stored_calls(finding.calls, arrays)
     return Event("stage", body, _packed(np.concatenate(arrays), "<f8") if arrays else b"")
 
 
-def _scope_of(stored: Body, cleared_to: Array) -> Scope:
-    loads, late = np.array(stored["loads"], float).reshape(-1, 3), np.array(stored["past_cut_off"], np.int64)
-    return Scope(stored["covers_ct"], loads, stored["expected_missed"], cleared_to, tuple(stored["unexplained"]), late)
-
-
-def finding_of(event: Event) -> Finding:
-    body, calls = event.body, None
-    if stored := body["calls"]:
-        arrays = np.split(_unpacked(event.data, "<f8"), 1 + ("scope" in stored)) if stored["scores"] else []
-        scores = {stored["scores"]: arrays[0]} if arrays else {}
-        calls = Calls(
-            np.array(stored["positives"], np.int64),
-            np.array(stored["undetermined"], np.int64),
-            stored["settled"],
-            stored["confidence"],
-            stored["basis"],
-            scores.get("probabilities"),
-            None if stored["counts"] is None else np.array(stored["counts"]),
-            scores.get("shares"),
-            stored["threshold"],
-            tuple(stored["suspects"]),
-            tuple(stored["warnings"]),
-            _scope_of(stored["scope"], arrays[1]) if "scope" in stored else None,
-        )
+def finding_of(event: Event, samples: int) -> Finding:
+    body, arrays = event.body, (_unpacked(event.data, "<f8") if event.data else np.zeros(0)).reshape(-1, samples)
+    calls = calls_of(body["calls"], iter(arrays)) if body["calls"] else None
     return Finding(calls, **{key: body[key] for key in _COUNT_KEYS}, warnings=tuple(body["warnings"]))

@@ -9,7 +9,7 @@ from ggt_lab.campaign import events
 from ggt_lab.campaign.journal import Journal
 from ggt_lab.campaign.record import Record
 from ggt_lab.labs.function import FunctionLab
-from ggt_lab.labs.simulated import Simulated
+from ggt_lab.labs.panel import AnySimulated
 from ggt_lab.pools.readings import Readings
 from ggt_lab.pools.rounds import History, Round
 from ggt_lab.stages.brief import Brief, Finding, Plan, Turn
@@ -20,7 +20,7 @@ class Host(Protocol):
 
     def step(self, brief: Brief, stage: int, history: History, estimate: Finding) -> Plan | Finding: ...
 
-    def read(self, lab: Simulated, round_: Round) -> Readings: ...
+    def read(self, lab: AnySimulated, round_: Round) -> Readings: ...
 
     def rest(self) -> None:
         """Give back every process and CPU. The next question takes them again."""
@@ -35,7 +35,7 @@ class InProcess:
 
         return step(Turn(brief, stage, history, estimate, self._workers))
 
-    def read(self, lab: Simulated, round_: Round) -> Readings:
+    def read(self, lab: AnySimulated, round_: Round) -> Readings:
         return lab.read(round_)
 
     def rest(self) -> None:
@@ -43,13 +43,13 @@ class InProcess:
 
 
 def advance(
-    journal: Journal, host: Host, lab: Simulated | FunctionLab | None, changed: Callable[[], object] | None = None
+    journal: Journal, host: Host, lab: AnySimulated | FunctionLab | None, changed: Callable[[], object] | None = None
 ) -> Record:
     """Go on until the campaign ends or, with no `lab` to ask, until a round waits for files."""
-    simulated = lab if isinstance(lab, Simulated) else None
+    simulated = lab if isinstance(lab, AnySimulated) else None
     while (record := journal.read()).calls is None:
         if (round_ := record.pending) is None:
-            answer = host.step(record.setup.brief, len(record.findings), record.rounds, record.estimate)
+            answer = host.step(record.brief, len(record.findings), record.rounds, record.estimate)
             event = _event(record, answer, simulated)
         elif simulated:
             event = events.readout_event(round_.number, host.read(simulated, round_))
@@ -66,14 +66,14 @@ def advance(
     return record
 
 
-def _event(record: Record, answer: Plan | Finding, simulated: Simulated | None) -> events.Event:
+def _event(record: Record, answer: Plan | Finding, simulated: AnySimulated | None) -> events.Event:
     stage = len(record.findings)
     if isinstance(answer, Finding):
         calls, covers_ct = answer.calls, record.setup.covers_ct
-        marks = simulated.compare(calls.positives, covers_ct) if simulated and calls else None
+        marks = simulated.mark(calls, covers_ct) if simulated and calls else None
         return events.stage_event(stage, answer, marks)
     lab, number = record.setup.files_lab, len(record.rounds) + 1
     pools = answer.pools.listed() if lab else answer.pools
     kind, awaited = record.setup.brief.stages[stage].name, Readings.awaiting(len(pools))
     round_ = Round(number, stage, kind, pools, awaited, answer.notes, answer.names)
-    return events.round_event(round_, lay_out(lab, number, len(pools)) if lab else None)
+    return events.round_event(round_, lay_out(lab, number, len(pools), record.setup.control_wells) if lab else None)

@@ -5,13 +5,15 @@ from dataclasses import dataclass, field, replace
 from pathlib import Path
 from typing import NamedTuple
 
+from ggt_lab.assay.belief import ControlCounts
 from ggt_lab.bench.plates import Layout
 from ggt_lab.campaign import events
 from ggt_lab.campaign.events import Body, Event
 from ggt_lab.campaign.setup import Setup
 from ggt_lab.decoders.calls import Calls
+from ggt_lab.pools.panel import SOLE_TARGET
 from ggt_lab.pools.rounds import History, Round
-from ggt_lab.stages.brief import Finding
+from ggt_lab.stages.brief import Brief, Finding
 
 
 class Entry(NamedTuple):
@@ -41,8 +43,38 @@ class Record:
         return self.findings[-1].calls if self.findings else None
 
     @property
+    def calls_by_target(self) -> dict[str, Calls | None]:
+        """Empty where the protocol names no targets. Calls that clear nobody stand for each."""
+        own = (self.calls and self.calls.targets) or {}
+        return {name: own.get(name, self.calls) for name in self.setup.protocol.targets}
+
+    @property
     def estimate(self) -> Finding:
         return self.findings[0] if self.findings else Finding()
+
+    @property
+    def brief(self) -> Brief:
+        """The setup's, with how the plates' controls have read."""
+        brief = self.setup.brief
+        if not self.layouts:
+            return brief
+        targets = {name: own._replace(controls=self.controls(name)) for name, own in brief.targets.items()}
+        return replace(brief, controls=self.controls(SOLE_TARGET), targets=targets)
+
+    def controls(self, target: str) -> ControlCounts:
+        """A plate that was rejected counts too, or only the controls that passed would."""
+        taken = {body.get("sha256") for body in self.bodies("readout")}
+        plates = {
+            (passed, plate): counts[target]
+            for passed, bodies in (
+                (True, [body for _, body in self.standing_readouts()]),
+                (False, [body for body in self.bodies("rejection") if body["sha256"] not in taken]),
+            )
+            for body in bodies
+            for plate, counts in body.get("controls", {}).items()
+            if target in counts
+        }
+        return ControlCounts(*map(sum, zip(*plates.values(), strict=True)))
 
     @property
     def tag(self) -> str | None:
@@ -91,7 +123,7 @@ def applied(record: Record | None, event: Event, time: str, software: str) -> Re
     elif event.kind == "protocol":
         record = replace(record, setup=events.setup_of(event), findings=())
     elif event.kind == "round":
-        round_, layout = events.round_of(event, record.setup.samples.count)
+        round_, layout = events.round_of(event, record.setup.samples.count, record.setup.panel.slot_names)
         layouts = record.layouts | ({round_.number: layout} if layout else {})
         record = replace(record, rounds=(*record.rounds, round_), layouts=layouts)
     elif event.kind == "readout":
@@ -100,5 +132,5 @@ def applied(record: Record | None, event: Event, time: str, software: str) -> Re
         findings = () if event.body.get("replaced") else record.findings
         record = replace(record, rounds=(*record.rounds[:at], read, *record.rounds[at + 1 :]), findings=findings)
     elif event.kind == "stage":
-        record = replace(record, findings=(*record.findings, events.finding_of(event)))
+        record = replace(record, findings=(*record.findings, events.finding_of(event, record.setup.samples.count)))
     return replace(record, trail=(*record.trail, Entry(time, software, event.kind, event.body)))

@@ -9,22 +9,27 @@ from pathlib import Path
 
 import numpy as np
 
+from ggt_lab.assay.base import BaseAssay
 from ggt_lab.assay.belief import drawn, exact_at
 from ggt_lab.assay.qpcr import Qpcr
-from ggt_lab.base.arrays import Array
+from ggt_lab.base.arrays import NEGATIVE, POSITIVE, Array
 from ggt_lab.base.errors import GgtLabError, listed
 from ggt_lab.base.files import read_bytes
 from ggt_lab.base.seeds import derive, generator
 from ggt_lab.bench.cts import read_positives_cts, with_cts_read
 from ggt_lab.bench.designs import read_design
+from ggt_lab.bench.plates import Layout, control_wells
 from ggt_lab.bench.samples import Samples, SampleSheet, read_sample_sheet
+from ggt_lab.bench.wells import Well, shape_of
 from ggt_lab.bench.worklists.table import dead_volume
+from ggt_lab.labs.panel import AnySimulated, SimulatedPanel
 from ggt_lab.labs.simulated import Simulated
+from ggt_lab.pools.panel import SOLE_TARGET, Panel
 from ggt_lab.pools.rounds import Design
 from ggt_lab.protocol.labs import FilesLab, PositiveIf, SimulatedLab
 from ggt_lab.protocol.models import Protocol
 from ggt_lab.protocol.stages import Screen
-from ggt_lab.stages.brief import UNLIMITED, Brief
+from ggt_lab.stages.brief import UNLIMITED, Brief, TargetBrief
 
 log = logging.getLogger("ggt_lab")
 
@@ -49,7 +54,40 @@ class Setup:
 
     @property
     def covers_ct(self) -> float | None:
-        return self.protocol.assay.covers_ct if isinstance(self.protocol.assay, Qpcr) else None
+        """Under the `qpcr` assay: the Ct down to which the confidence covers every target."""
+        return min(filter(None, map(_covers, self.protocol.assays.values())), default=None)
+
+    @cached_property
+    def panel(self) -> Panel:
+        lab = self.protocol.lab
+        replicates = 1 if lab is None or self.by_function else lab.replicates
+        reads = {name: target.reads or (name,) for name, target in self.protocol.targets.items()}
+        return Panel(reads, replicates) if reads else Panel.sole(replicates)
+
+    @cached_property
+    def target_controls(self) -> dict[str, dict[Well, int]]:
+        """The wells that are controls of some targets only."""
+        shape = shape_of(self.protocol.lab.plate if isinstance(self.protocol.lab, FilesLab) else 96)
+        return {
+            name: {
+                well: outcome
+                for outcome, wells in ((NEGATIVE, target.controls.negative), (POSITIVE, target.controls.positive))
+                for text in wells
+                if (well := shape.find(str(text)))
+            }
+            for name, target in self.protocol.targets.items()
+        }
+
+    @property
+    def control_wells(self) -> dict[Well, int]:
+        """All of a plate's. One that is positive for any target counts as positive."""
+        own = sorted(pair for wells in self.target_controls.values() for pair in wells.items())
+        return control_wells(self.protocol.lab, dict(own)) if isinstance(self.protocol.lab, FilesLab) else {}
+
+    def controls_of(self, target: str, layout: Layout) -> dict[Well, int]:
+        reserved = {well for wells in self.target_controls.values() for well in wells}
+        shared = {well: outcome for well, outcome in layout.controls.items() if well not in reserved}
+        return shared | self.target_controls.get(target, {})
 
     @property
     def export_rule(self) -> PositiveIf | None:
@@ -68,7 +106,7 @@ class Setup:
         protocol, n = self.protocol, self.samples.count
         return Brief(
             samples=n,
-            assay=protocol.assay,
+            assay=next(iter(protocol.assays.values())),
             error=protocol.error,
             stages=protocol.specs,
             seed=derive(protocol.seed or 0, "stages"),
@@ -79,20 +117,38 @@ class Setup:
             max_uses=self._max_uses(),
             max_pools=protocol.pooling.max_pools or (2 * n if self.files_lab else UNLIMITED),
             design=self.design,
+            panel=self.panel,
+            targets={} if self.panel.is_plain else {name: self._target_brief(name) for name in self.panel.targets},
         )
 
-    def simulated_lab(self) -> Simulated | None:
-        lab = self.protocol.lab
-        if not isinstance(lab, SimulatedLab) or self.by_function:
+    def _target_brief(self, name: str) -> TargetBrief:
+        """Each replicate well is one more chance of a false positive. A target's hint rescales the sheet's priors."""
+        assay, target, priors = self.protocol.assays[name], self.protocol.targets.get(name), self._priors()
+        assay = assay.model_copy(update={"specificity": assay.specificity**self.panel.replicates})
+        hint = target.prevalence if target else None
+        priors = (priors * hint / priors.mean()).clip(0, 0.999) if hint and priors is not None else priors
+        return TargetBrief(assay, hint or self.protocol.prevalence, priors)
+
+    def simulated_lab(self, lab: SimulatedLab | None = None) -> AnySimulated | None:
+        """The protocol's own, unless another is given."""
+        if lab is None and isinstance(self.protocol.lab, SimulatedLab) and not self.by_function:
+            lab = self.protocol.lab
+        if lab is None:
             return None
-        planted: int | float | tuple[int, ...]
-        if isinstance(lab.positives, tuple):
-            planted = tuple(at for at in map(self.samples.find, lab.positives) if at is not None)
-        else:
-            planted = float(lab.prevalence or 0) if lab.positives is None else lab.positives
         seed = derive(self.protocol.seed or 0, "lab")
+        labs = {name: self._simulated(lab, name, derive(seed, name) if name else seed) for name in self.panel.targets}
+        if self.panel.is_plain:
+            return labs[SOLE_TARGET]
+        covers = {name: (_covers(assay) or 0) - (self.covers_ct or 0) for name, assay in self.protocol.assays.items()}
+        return SimulatedPanel(self.panel, labs, covers, seed, lab.gene_dropout, lab.competition)
+
+    def _simulated(self, lab: SimulatedLab, target: str, seed: int) -> Simulated:
+        given = lab.prevalence if lab.positives is None else lab.positives
+        own = given.get(target, 0) if isinstance(given, dict) else given or 0
+        planted = tuple(at for at in map(self.samples.find, own) if at is not None) if isinstance(own, tuple) else own
         assert not isinstance(lab.cts, str), "the file is read with the protocol"
-        assay = drawn(lab.assay, generator(seed, "assay")) if lab.assay else exact_at(self.protocol.assay, {})
+        stated = exact_at(self.protocol.assays[target], {})
+        assay = drawn(lab.assay, generator(seed, "assay")) if lab.assay else stated
         return Simulated(self.samples.count, assay, seed, planted, lab.cts)
 
     def _priors(self) -> Array | None:
@@ -123,6 +179,10 @@ class Setup:
         default = lab.volumes.sample if isinstance(lab, FilesLab) and lab.volumes else None
         given = np.array(self.samples.volumes or [None] * self.samples.count, float)
         return np.where(np.isnan(given), default or np.inf, given)
+
+
+def _covers(assay: BaseAssay) -> float | None:
+    return assay.covers_ct if isinstance(assay, Qpcr) else None
 
 
 def read_setup(protocol: Protocol, folder: Path, *, by_function: bool = False, under_way: Setup | None = None) -> Setup:
@@ -174,4 +234,8 @@ def _with_cts(protocol: Protocol, read: Callable[[str], tuple[bytes, str]]) -> P
     if isinstance(lab, SimulatedLab):
         cts = read_positives_cts(*read(lab.cts)) if isinstance(lab.cts, str) else lab.cts
         lab = lab.model_copy(update={"cts": cts, "assay": lab.assay and with_cts_read(lab.assay, read)})
-    return protocol.model_copy(update={"assay": with_cts_read(protocol.assay, read), "lab": lab})
+    targets = {
+        name: target.model_copy(update={"assay": target.assay and with_cts_read(target.assay, read)})
+        for name, target in protocol.targets.items()
+    }
+    return protocol.model_copy(update={"assay": with_cts_read(protocol.assay, read), "lab": lab, "targets": targets})

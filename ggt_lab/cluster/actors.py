@@ -7,7 +7,7 @@ import ray
 
 from ggt_lab.campaign.loop import InProcess
 from ggt_lab.cluster.session import RETRIES
-from ggt_lab.labs.simulated import Simulated
+from ggt_lab.labs.panel import AnySimulated
 from ggt_lab.pools.readings import Readings
 from ggt_lab.pools.rounds import History, Round
 from ggt_lab.stages.brief import Brief, Finding, Plan
@@ -33,7 +33,7 @@ class StageActor:
 
 
 class LabActor:
-    def read(self, lab: Simulated, round_: Round) -> Readings:
+    def read(self, lab: AnySimulated, round_: Round) -> Readings:
         return lab.read(round_)
 
 

@@ -3,7 +3,7 @@
 from typing import Any
 
 from ggt_lab.cluster.session import Link
-from ggt_lab.labs.simulated import Simulated
+from ggt_lab.labs.panel import AnySimulated
 from ggt_lab.pools.readings import Readings
 from ggt_lab.pools.rounds import History, Round
 from ggt_lab.stages.brief import Brief, Finding, Plan
@@ -22,7 +22,7 @@ class RayHost:
         answer: Plan | Finding = session.get(actor.step.remote(brief, stage, history, estimate))
         return answer
 
-    def read(self, lab: Simulated, round_: Round) -> Readings:
+    def read(self, lab: AnySimulated, round_: Round) -> Readings:
         readings: Readings = self._link.session().get(self._actor("lab").read.remote(lab, round_))
         return readings
 

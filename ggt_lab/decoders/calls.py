@@ -1,7 +1,7 @@
 """A decoder's answer."""
 
 from collections.abc import Mapping
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 
 import numpy as np
 
@@ -18,6 +18,9 @@ class Scope:
     cleared_to: Array  # [samples]: the Ct down to which its own pools clear it, or NaN
     unexplained: tuple[str, ...]  # pools that amplified, though no listed positive explains it
     past_cut_off: Array  # samples that amplified alone, but only past `ct_below`
+    outshone: Array = field(
+        default_factory=lambda: np.arange(0)
+    )  # so strong in another target that this one could hide
 
 
 @dataclass(frozen=True, eq=False)

@@ -1,5 +1,7 @@
 """A simulated qPCR instrument: Poisson sampling of the copies, normal noise, and late strays."""
 
+from typing import NamedTuple
+
 import numpy as np
 
 from ggt_lab.assay.qpcr import Qpcr, load_grid
@@ -20,16 +22,31 @@ def drawn_cts(assay: Qpcr, choices: tuple[float, ...] | None, lots: Array) -> Ar
     return np.asarray(np.interp(lots, np.append(0, grid.prior.cumsum()), grid.edges))
 
 
-def amplify(assay: Qpcr, mean_copies: Array, seed: int) -> Readings:
+class Gene(NamedTuple):
+    """One of several reads of a well. Half of its noise is its own, and so are its strays."""
+
+    seed: int
+    genes: int  # of its target
+    offset: float  # cycles
+    well_seed: int  # a well fails for all its targets together
+
+
+def amplify(assay: Qpcr, mean_copies: Array, seed: int, gene: Gene | None = None) -> Readings:
     from scipy.special import ndtri
 
-    sampling, firing, noise = (uniforms(derive(seed, what), len(mean_copies)) for what in ("copies", "fires", "noise"))
+    pools = len(mean_copies)
+    sampling, firing, noise = (uniforms(derive(seed, what), pools) for what in ("copies", "fires", "noise"))
     copies = np.rint(mean_copies + np.sqrt(mean_copies) * ndtri(sampling.clip(1e-12)))
     few = mean_copies < NORMAL_ABOVE
     copies[few] = _poisson(mean_copies[few], sampling[few])
-    real = assay.last_ct - np.log(copies.clip(1)) / np.log1p(assay.efficiency) + assay.ct_sd * ndtri(noise.clip(1e-12))
+    fires, strays, error = firing < assay.sensitivity, firing < 1 - assay.specificity, ndtri(noise.clip(1e-12))
+    if gene:
+        fires = uniforms(gene.well_seed, pools) < assay.sensitivity
+        strays = uniforms(derive(gene.seed, "strays"), pools) > assay.specificity ** (1 / gene.genes)
+        error = (error + ndtri(uniforms(gene.seed, pools).clip(1e-12))) / np.sqrt(2) + gene.offset / assay.ct_sd
+    real = assay.last_ct - np.log(copies.clip(1)) / np.log1p(assay.efficiency) + assay.ct_sd * error
     stray = assay.last_ct + np.interp(noise, (0, 1), STRAY_CTS)
-    amplified = firing < np.where(copies > 0, assay.sensitivity, 1 - assay.specificity)
+    amplified = np.where(copies > 0, fires, strays)
     cts = np.where(copies > 0, real, stray).clip(limits.EARLIEST_CT + 1, limits.LATEST_CT).round(2)
     return Readings.of(amplified.astype(np.int8), np.where(amplified, cts, np.nan))
 

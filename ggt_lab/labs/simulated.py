@@ -7,11 +7,14 @@ import numpy as np
 
 from ggt_lab.assay.base import BaseAssay
 from ggt_lab.assay.qpcr import Qpcr
-from ggt_lab.base.arrays import Array
+from ggt_lab.base.arrays import POSITIVE, Array
 from ggt_lab.base.seeds import derive, uniforms
-from ggt_lab.labs.qpcr import amplify, drawn_cts
+from ggt_lab.decoders.calls import Calls
+from ggt_lab.labs.qpcr import Gene, amplify, drawn_cts
 from ggt_lab.pools.readings import Readings
 from ggt_lab.pools.rounds import Round
+
+Marks = dict[str, list[int]]
 
 
 @dataclass(frozen=True, eq=False)
@@ -40,19 +43,31 @@ class Simulated:
         return drawn_cts(self.assay, self.cts, uniforms(derive(self.seed, "loads"), self.samples)[self._truth])
 
     def read(self, round_: Round) -> Readings:
-        pools, seed = round_.pools, derive(self.seed, "noise", round_.number)
+        return self.read_without(round_, self._truth[:0], derive(self.seed, "noise", round_.number))
+
+    def read_without(self, round_: Round, lacking: Array, seed: int, gene: Gene | None = None) -> Readings:
+        """As a read sees the pools, which the `lacking` samples do not show in."""
+        pools = round_.pools
         if isinstance(self.assay, Qpcr):
             copies = np.zeros(self.samples)
             copies[self._truth] = self.assay.copies(self._cts)
-            return amplify(self.assay, pools.sums(copies) / pools.sizes().clip(1), seed)
-        counts = pools.count(self._truth)
+            copies[lacking] = 0
+            return amplify(self.assay, pools.sums(copies) / pools.sizes().clip(1), seed, gene)
+        counts = pools.count(np.setdiff1d(self._truth, lacking))
         if self.assay.depends_on_size:
             chances = self.assay.chance(counts, pools.sizes())
         else:
             chances = self.assay.curve(len(self._truth), 1)[counts]
         return Readings.of((uniforms(seed, len(pools)) < chances).astype(np.int8))
 
-    def compare(self, positives: Array, covers_ct: float | None = None) -> dict[str, list[int]]:
+    def mark(self, calls: Calls, covers_ct: float | None) -> Marks:
+        return self.compare(calls.positives, covers_ct)
+
+    def believe(self, round_: Round, covers_ct: float | None) -> Marks:
+        """Mark the list of all who are in a pool of this round that read positive."""
+        return self.compare(round_.pools.listed().select(round_.outcomes == POSITIVE).members, covers_ct)
+
+    def compare(self, positives: Array, covers_ct: float | None = None) -> Marks:
         """Mark the final calls. With `covers_ct`, also name the missed positives of that Ct or stronger."""
         marks = {
             "planted": self._truth.tolist(),

@@ -6,10 +6,15 @@ from pydantic import Discriminator, Field, Tag, model_validator
 
 from ggt_lab.assay.models import Assay
 from ggt_lab.assay.qpcr import CtFile, Cts
+from ggt_lab.base import limits
 from ggt_lab.base.model import Count, Fraction, Model, Number, Positive, Whole, either
 from ggt_lab.protocol.worklists import Worklist
 
 Wells = Annotated[Whole | tuple[str | Count, ...], either("write a count, or a list of wells such as [H12]")]
+Replicates = Annotated[Count, Field(le=limits.MOST_REPLICATES)]
+Planted = Annotated[
+    Whole | tuple[str, ...] | dict[str, Whole | tuple[str, ...]], either("write a count, or a list of ids")
+]
 CUT_OFFS = ("ct_below", "signal_above", "signal_below", "sd_above_negatives", "times_negatives")
 ONE_CUT_OFF = f"needs exactly one cut-off; give one of {', '.join(CUT_OFFS)}"
 
@@ -18,14 +23,20 @@ class SimulatedLab(Model):
     """Plants positives and answers from the assay. No stage sees these keys."""
 
     kind: Literal["simulated"] = "simulated"
-    positives: Annotated[Whole | tuple[str, ...], either("write a count, or a list of ids")] | None = None
-    """How many to plant, or which."""
-    prevalence: Fraction | None = None
+    positives: Planted | None = None
+    """How many to plant, or which: for each target, or by the targets' names."""
+    prevalence: Annotated[Fraction | dict[str, Fraction], either("write a fraction from 0 to 1")] | None = None
     """Or: the chance that each sample is positive."""
     assay: Assay | None = None
-    """The true assay, where it differs from the assumed one."""
+    """The true assay, where it differs from the assumed one. With `based_on`, it is drawn from that belief."""
     cts: Annotated[CtFile | Cts, either("write the path of a file with a `ct` column, or a list of Cts")] | None = None
     """qpcr: what each positive's own Ct is drawn from. Default: the assay's `typical_ct`."""
+    replicates: Replicates = 1
+    """Wells for each pool."""
+    gene_dropout: Fraction = 0.15
+    """The share of the positives that lack one gene, where a target has several."""
+    competition: Annotated[bool, Field(strict=True)] = True
+    """qpcr: a weak target reads late, or not at all, beside a strong one."""
 
     @model_validator(mode="after")
     def _one_truth(self) -> Self:
@@ -137,6 +148,8 @@ class FilesLab(Model):
     """What holds the pools: a plate's wells, a rack's rows and columns, or a rotor's positions."""
     source_plate: Holder | None = None
     """The same for the samples. Default: the smallest plate that holds the sheet's wells."""
+    replicates: Replicates = 1
+    """Wells in which each pool is read. It is made in the first, and the next ones are left for its aliquots."""
     export: ExportColumns = ExportColumns()
     positive_if: PositiveIf | None = None
     """Needed for instrument exports, unless the assay is `qpcr`. Plain readouts need none."""

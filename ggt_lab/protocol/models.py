@@ -1,9 +1,10 @@
 """The protocol file."""
 
-from typing import Annotated, Literal, Self
+from typing import Annotated, Any, Literal, Self
 
 from pydantic import Field, model_validator
 
+from ggt_lab.assay.base import BaseAssay
 from ggt_lab.assay.models import Assay, Classical
 from ggt_lab.base import limits
 from ggt_lab.base.model import Chance, Count, Model, either
@@ -47,6 +48,33 @@ class SheetColumns(Model):
         return self
 
 
+TargetName = Annotated[str, Field(pattern=r"^[^\x00-\x1f\x7f-\x9f;]{1,32}$")]
+
+
+class TargetControls(Model):
+    """Wells of every plate that are controls of this target alone."""
+
+    positive: tuple[str | Count, ...] = ()
+    negative: tuple[str | Count, ...] = ()
+
+
+class Target(Model):
+    """One thing that the wells are read for."""
+
+    reads: Annotated[tuple[TargetName, ...], Field(min_length=1, max_length=16)] | None = None
+    """Its genes or channels, as exports name them. Default: the target's own name."""
+    prevalence: Chance | None = None
+    """Default: the protocol's."""
+    assay: Assay | None = None
+    """In place of the protocol's."""
+    controls: TargetControls = TargetControls()
+
+    @model_validator(mode="before")
+    @classmethod
+    def _bare_name(cls, value: Any) -> Any:
+        return {} if value is None else value
+
+
 class Protocol(Model):
     """A pooled testing campaign."""
 
@@ -62,6 +90,8 @@ class Protocol(Model):
     """A count (ids S1, S2, ...), or the path of a sample sheet."""
     sheet_columns: SheetColumns = SheetColumns()
     assay: Assay = Classical()
+    targets: Annotated[dict[TargetName, Target], Field(max_length=limits.MOST_TARGETS)] = Field(default_factory=dict)
+    """Several things to look for in the same pools, or several genes of one."""
     error: Chance = 0.01
     """The allowed chance that the final list is wrong in any way."""
     prevalence: Chance | None = None
@@ -78,6 +108,11 @@ class Protocol(Model):
     @property
     def specs(self) -> tuple[AnyStage, ...]:
         return tuple(stage.spec for stage in self.stages)
+
+    @property
+    def assays(self) -> dict[str, BaseAssay]:
+        """By target. A protocol with no `targets` has one, with no name."""
+        return {name: target.assay or self.assay for name, target in self.targets.items()} or {"": self.assay}
 
     @property
     def known_positives(self) -> int | None:

@@ -3,7 +3,6 @@
 from abc import ABC, abstractmethod
 from dataclasses import dataclass
 from functools import cached_property
-from typing import Any
 
 import numpy as np
 
@@ -54,14 +53,6 @@ class Belief(ABC):
         counts = self.posterior.counts
         return int(np.searchsorted(np.cumsum(counts), quantile * counts.sum()))
 
-    def notes(self) -> dict[str, Any]:
-        """What was believed when a round was planned."""
-        return {
-            "confidence": self.posterior.confidence,
-            "count_range": [self.count_at(0.025), self.count_at(0.5), self.count_at(0.975)],
-            "in_doubt": len(self.calls.undetermined) + len(self.calls.unsure(self.turn.error)),
-        }
-
 
 class CountBelief(Belief):
     """Under an assay whose reading depends on how many positives a pool holds."""
@@ -90,13 +81,16 @@ class CountBelief(Belief):
         return bool(len(impossible_pools(self.inference.evidence, self.posterior.best)))
 
 
+@dataclass(frozen=True, eq=False)
 class LoadBelief(Belief):
     """Under the `qpcr` assay, whose reading depends on how strong they are."""
+
+    given: LoadInference | None = None  # as the other targets' positives leave it
 
     @cached_property
     def inference(self) -> LoadInference:
         turn = self.turn
-        return infer_loads_with_assay(
+        return self.given or infer_loads_with_assay(
             self.evidence, self.prior, turn.seed("decode"), turn.error, turn.brief.controls, turn.workers
         )
 

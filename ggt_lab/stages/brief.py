@@ -1,9 +1,9 @@
 """What a stage is told, and what it can answer."""
 
 from collections.abc import Mapping
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from functools import cached_property
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -13,12 +13,23 @@ from ggt_lab.base.arrays import Array
 from ggt_lab.base.seeds import derive
 from ggt_lab.base.workers import Workers
 from ggt_lab.decoders.calls import Calls
+from ggt_lab.pools.panel import SOLE_TARGET, Panel
 from ggt_lab.pools.rounds import Design, History
 from ggt_lab.pools.sets import Pools
 from ggt_lab.protocol.stages import AnyStage, Estimate, Refine, Screen
 
+PLAIN = Panel.sole()
 UNLIMITED = 10**12
 ASSUMED_PREVALENCE = 0.02  # where nothing at all says how many positives to expect
+
+
+class TargetBrief(NamedTuple):
+    """What one target has of its own, in place of the brief's."""
+
+    assay: BaseAssay
+    prevalence: float | None
+    priors: Array | None
+    controls: ControlCounts = NO_CONTROLS
 
 
 @dataclass(frozen=True, eq=False)
@@ -38,6 +49,22 @@ class Brief:
     max_pools: int = UNLIMITED
     design: Design | None = None
     controls: ControlCounts = NO_CONTROLS  # as the plates so far have read, for an assay in doubt
+    panel: Panel = PLAIN
+    targets: Mapping[str, TargetBrief] = field(default_factory=dict)  # empty where the panel is plain
+
+    def by_target(self) -> dict[str, "Brief"]:
+        """A plain brief for each target, with an even share of every error."""
+        count = len(self.targets)
+        if not count:
+            return {SOLE_TARGET: self}
+        stages = tuple(
+            stage.model_copy(update={"error": stage.error / count})
+            if isinstance(stage, Estimate | Screen) and stage.error
+            else stage
+            for stage in self.stages
+        )
+        shared = replace(self, error=self.error / count, stages=stages, panel=PLAIN, targets={})
+        return {name: replace(shared, **own._asdict()) for name, own in self.targets.items()}
 
     @property
     def largest_pool(self) -> int:
@@ -125,6 +152,12 @@ class Turn:
         for round_ in self.history:
             left -= round_.pools.uses()
         return left
+
+    def by_target(self) -> dict[str, "Turn"]:
+        if self.brief.panel.is_plain:
+            return {SOLE_TARGET: self}
+        views = self.brief.panel.views(self.history)
+        return {name: replace(self, brief=own, history=views[name]) for name, own in self.brief.by_target().items()}
 
     def seed(self, purpose: str) -> int:
         return derive(self.brief.seed, "round", len(self.history) + 1, purpose)

@@ -6,24 +6,35 @@ two halves: a pool grows on one, and is cut off where it stops gaining on the ot
 
 from collections.abc import Iterator
 from functools import cache
+from typing import NamedTuple
 
 import numpy as np
 
 from ggt_lab.assay.base import BaseAssay
 from ggt_lab.base.arrays import Array
-from ggt_lab.stages.doubts import Doubts
+from ggt_lab.stages.doubts import Doubts, together
 from ggt_lab.stages.growth import REACH, Links, grow, replay
 
 SHARPNESS = 2.0  # a pool scales a rival's odds by the Bhattacharyya overlap of their readings, to this power
 
 
+class Doubted(NamedTuple):
+    """One target."""
+
+    halves: list[Doubts]
+    assay: BaseAssay
+    probabilities: Array
+
+
 class _Half:
     """One half's doubts, as the pools chosen so far are expected to leave them."""
 
-    def __init__(self, doubts: Doubts) -> None:
+    def __init__(self, targets: list[Doubts], rows: int) -> None:
+        doubts = together(targets)
+        first_rows = np.repeat(np.arange(len(targets), dtype=np.int32) * rows, [len(own.anchors) for own in targets])
         held, added, dropped = doubts.anchors.by_sample, doubts.added.by_sample, doubts.dropped.by_sample
         lists = (held.starts, held.members, added.starts, added.members, dropped.starts, dropped.members)
-        self.links = Links(*lists, doubts.anchor, len(doubts.anchors))
+        self.links = Links(*lists, doubts.anchor, len(doubts.anchors), first_rows)
         self._doubts, self._odds = doubts, doubts.odds.copy()
         self.doubt, self.worth = doubts.weigh(self._odds)
 
@@ -33,34 +44,29 @@ class _Half:
 
 
 def choose_pools(
-    doubts: list[Doubts],
-    assay: BaseAssay,
-    probabilities: Array,
+    targets: list[Doubted],
     uses_left: Array,
     largest: int,
     rng: np.random.Generator,
 ) -> Iterator[tuple[Array, float, float]]:
     """Pools, each with the doubt expected before and after it. Ends when no pool would tell anything."""
-    grower, judge = map(_Half, doubts)
-    most = max(int(half.anchors.sizes().max()) for half in doubts) + 1
-    typical = max(round(float(probabilities.sum())), 1)
-    power = cache(lambda size: _power(assay, most, size))
+    most = max(int(half.anchors.sizes().max()) for target in targets for half in target.halves) + 1
+    grower, judge = (_Half([target.halves[half] for target in targets], most + 1) for half in (0, 1))
+    power = cache(lambda size: np.concatenate([_power(target.assay, most, size) for target in targets]))
+    by_size = any(target.assay.depends_on_size for target in targets)
     uses_left, size, idle = uses_left.copy(), largest, 0
 
     def candidates() -> Iterator[tuple[float, Array]]:
         order = rng.permutation(np.flatnonzero(uses_left > 0))
-        caps = {max(size // 2, 1), size, min(2 * size, largest), 1} if assay.depends_on_size else {largest}
+        caps = {max(size // 2, 1), size, min(2 * size, largest), 1} if by_size else {largest}
         for cap in sorted(caps):
-            # Below a threshold no single sample helps, so start from enough likely positives to reach it.
-            helpers = int(np.argmax(power(cap)[: typical + 1, REACH + 1]))
-            for wanted in sorted({0, min(helpers, cap - 1)}):
-                seed = _seed(probabilities, uses_left > 0, wanted, cap, rng)
+            for seed in _seeds(targets, np.split(power(cap), len(targets)), uses_left > 0, cap, rng):
                 moves = grow(grower.links, grower.worth, power(cap), seed, order, cap)
                 values = replay(judge.links, judge.worth, power(cap), moves)[0]
                 if len(moves):
                     kept = moves[: np.flatnonzero(values >= values.max() - 0.01 * abs(values.max()))[-1] + 1]
                     members = np.flatnonzero(np.bincount(kept) % 2)
-                    table = power(len(members) if assay.depends_on_size else cap)
+                    table = power(len(members) if by_size else cap)
                     yield (
                         sum(float(h.worth @ replay(h.links, h.worth, table, members)[1]) for h in (grower, judge)),
                         members,
@@ -72,7 +78,7 @@ def choose_pools(
         idle = idle + 1 if value <= 1e-6 * before else 0
         if not idle:
             for half in (grower, judge):
-                half.test(members, power(len(members) if assay.depends_on_size else largest))
+                half.test(members, power(len(members) if by_size else largest))
             uses_left[members] -= 1
             size = len(members)
             yield members, before, (grower.doubt + judge.doubt) / 2
@@ -88,10 +94,19 @@ def _power(assay: BaseAssay, most: int, size: int) -> Array:
     return np.asarray(np.where(f == g, 0, np.clip(1 - overlap**SHARPNESS, 0, 0.98)))
 
 
+def _seeds(
+    targets: list[Doubted], powers: list[Array], usable: Array, cap: int, rng: np.random.Generator
+) -> Iterator[Array]:
+    """An empty pool to grow from. Below a threshold no single sample helps, so also enough likely positives."""
+    yield np.zeros(0, np.int64)
+    for target, power in zip(targets, powers, strict=True):
+        typical = max(round(float(target.probabilities.sum())), 1)
+        if wanted := min(int(np.argmax(power[: typical + 1, REACH + 1])), cap - 1):
+            yield _seed(target.probabilities, usable, wanted, cap, rng)
+
+
 def _seed(probabilities: Array, usable: Array, wanted: int, cap: int, rng: np.random.Generator) -> Array:
     """Random samples, the likely ones first, that hold `wanted` positives on average."""
-    if wanted == 0:
-        return np.zeros(0, np.int64)
     odds = (probabilities + 1e-12) / (1.02 - probabilities)
     order = np.argsort(rng.exponential(size=len(odds)) / odds)
     order = order[usable[order]]

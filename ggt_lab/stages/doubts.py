@@ -99,3 +99,20 @@ def _distant(
     anchor, rival = pairs[kept].T
     odds = times[kept] * shares[rival] / (chances[rival] * tries[anchor]) / np.maximum(weights[anchor], 0.2)
     return anchor, Listed.of(n, added), Listed.of(n, dropped), odds
+
+
+def together(parts: list[Doubts]) -> Doubts:
+    """Several targets' doubts, which add up."""
+    if len(parts) == 1:
+        return parts[0]
+    n = parts[0].anchors.samples
+    anchors, questions = (offsets([len(getattr(part, name)) for part in parts]) for name in ("anchors", "weights"))
+    return Doubts(
+        Listed.joined(n, [part.anchors for part in parts]),
+        np.concatenate([part.anchor + anchors[at] for at, part in enumerate(parts)]).astype(np.int32),
+        Listed.joined(n, [part.added for part in parts]),
+        Listed.joined(n, [part.dropped for part in parts]),
+        np.concatenate([part.odds for part in parts]),
+        np.concatenate([part.question + questions[at] for at, part in enumerate(parts)]),
+        np.concatenate([part.weights for part in parts]),
+    )

@@ -4,10 +4,12 @@ from dataclasses import replace
 
 import numpy as np
 
+from ggt_lab.pools.panel import SOLE_TARGET
 from ggt_lab.pools.sets import Listed
 from ggt_lab.stages.belief import CountBelief, belief_of
 from ggt_lab.stages.brief import Finding, Plan, Turn
 from ggt_lab.stages.refine import next_pools
+from ggt_lab.stages.standing import Standing
 from ggt_lab.theory.information import most_informative
 
 ROUGH_POOLS = 14
@@ -41,11 +43,12 @@ def sequential(turn: Turn) -> Plan | Finding:
     if doubt <= turn.error / 2 and posterior.mixed and not len(belief.unseen):
         return Finding(count=count, count_error=doubt, count_basis="model")
     rounds_left = SEQUENTIAL_ROUNDS - len(turn.own_rounds)
-    answer = next_pools(belief, rounds_left, turn.pools_left, turn.error / 4, haste=2.0)
+    standing = Standing(belief.turn, {SOLE_TARGET: belief})
+    answer = next_pools(standing, rounds_left, turn.pools_left, turn.error / 4, haste=2.0)
     if isinstance(answer, str):
         why = f"The count is most likely {count:,}, but only with chance {1 - doubt:.2f}. {answer}"
         return Finding(replace(belief.calls, settled=False).warned(why))
-    return Plan(answer, belief.notes())
+    return Plan(answer, standing.notes())
 
 
 def _ladder(turn: Turn) -> Listed:

@@ -26,6 +26,7 @@ class Links(NamedTuple):
     dropped: Array
     anchor: Array  # [rivals]
     anchor_count: int
+    first_rows: Array  # int32 [anchors]: the row of `table` for a count of 0, since each target has rows of its own
 
 
 class Pool(NamedTuple):
@@ -112,7 +113,7 @@ def _empty(links: Links, worth: Array) -> Pool:
     for rival in range(len(worth)):
         worths[links.anchor[rival], REACH] += worth[rival]
     inside = np.zeros(len(links.anchor_starts) - 1, np.bool_)
-    return Pool(inside, np.zeros(links.anchor_count, np.int32), np.zeros(len(worth), np.int32), worths)
+    return Pool(inside, links.first_rows.copy(), np.zeros(len(worth), np.int32), worths)
 
 
 @kernel

@@ -7,34 +7,36 @@ import numpy as np
 from ggt_lab.base.errors import counted
 from ggt_lab.decoders.calls import Calls
 from ggt_lab.pools.sets import Listed
-from ggt_lab.protocol.stages import Estimate, Refine, Screen
-from ggt_lab.stages.belief import belief_of
+from ggt_lab.protocol.stages import Estimate, Refine, Retest, Screen
 from ggt_lab.stages.brief import Finding, Plan, Turn
 from ggt_lab.stages.estimate import rough, sequential
 from ggt_lab.stages.lom import lom
 from ggt_lab.stages.refine import refine, retest
 from ggt_lab.stages.screen import screen
+from ggt_lab.stages.standing import Standing
+from ggt_lab.stages.targets import for_all
 
 ESTIMATES = {"lom": lom, "sequential": sequential, "rough": rough}
 
 
 def step(turn: Turn) -> Plan | Finding:
     spec = turn.brief.stages[turn.stage]
-    if isinstance(spec, Estimate):
-        answer = ESTIMATES[spec.method](turn)
-    elif isinstance(spec, Screen):
-        answer = screen(turn, spec)
-    elif isinstance(spec, Refine):
+    if isinstance(spec, Refine):
         answer = refine(turn, spec)
     else:
-        answer = retest(turn, spec)
-
+        answer = for_all(turn, {name: _of_one_target(own, spec) for name, own in turn.by_target().items()})
     if isinstance(answer, Plan):
         why = _over_caps(turn, answer, spec.name)
         return _cut_short(turn, why) if why else answer
     if turn.is_last and answer.calls is None:
         return replace(answer, calls=_count_only(turn, answer))
     return answer
+
+
+def _of_one_target(turn: Turn, spec: Estimate | Screen | Retest) -> Plan | Finding:
+    if isinstance(spec, Estimate):
+        return ESTIMATES[spec.method](turn)
+    return screen(turn, spec) if isinstance(spec, Screen) else retest(turn, spec)
 
 
 def _over_caps(turn: Turn, plan: Plan, stage: str) -> str | None:
@@ -56,7 +58,7 @@ def _over_caps(turn: Turn, plan: Plan, stage: str) -> str | None:
 
 def _cut_short(turn: Turn, why: str) -> Finding:
     if turn.history and all(isinstance(round_.pools, Listed) for round_ in turn.history):
-        return Finding(replace(belief_of(turn).calls, settled=False).warned(why))
+        return Finding(replace(Standing.of(turn).calls, settled=False).warned(why))
     return Finding(Calls.nothing(turn.brief.samples, why))
 
 

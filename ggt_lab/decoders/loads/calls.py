@@ -17,13 +17,13 @@ def call_loads(found: Explanation, error: float, count_known: bool = False) -> C
     """A suspect is never cleared, even where it is too weak to count against the confidence."""
     evidence, posterior, best = found.evidence, found.posterior, found.posterior.best
     sure = posterior.confidence >= 1 - error
-    in_doubt = best[:0] if sure else not_cleared(posterior.in_scope, best, error)
+    in_doubt = best[:0] if sure else not_cleared(posterior.in_scope, np.union1d(best, found.outshone), error)
     weaker = np.delete(posterior.probabilities - posterior.in_scope, best)
     grey = np.setdiff1d(np.array(list(evidence.in_grey_zone), np.int64), best)
     odd = np.union1d(found.unexplained, found.dropped_out)
     calls = Calls(
         positives=best,
-        undetermined=np.unique(np.concatenate([in_doubt, found.unseen, found.suspects, grey])),
+        undetermined=np.unique(np.concatenate([in_doubt, found.unseen, found.suspects, grey, found.outshone])),
         settled=sure and not len(found.unseen),
         confidence=posterior.confidence,
         basis="model",
@@ -37,6 +37,7 @@ def call_loads(found: Explanation, error: float, count_known: bool = False) -> C
             cleared_to=found.cleared_to,
             unexplained=tuple(evidence.read.pool_ids(found.unexplained)),
             past_cut_off=evidence.past_cut_off,
+            outshone=found.outshone,
         ),
     )
     if not posterior.mixed:

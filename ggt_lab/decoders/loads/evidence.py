@@ -6,6 +6,7 @@ from functools import cached_property
 
 import numpy as np
 
+from ggt_lab.assay.competition import likelihood_beside
 from ggt_lab.assay.ct_table import FLAT, column_of, ct_table, rows_of
 from ggt_lab.assay.qpcr import LoadGrid, Qpcr, load_grid
 from ggt_lab.base.arrays import FAILED, NEGATIVE, POSITIVE, Array
@@ -33,6 +34,15 @@ class CtEvidence:
         return rows_of(self.read.outcomes, np.maximum(self.read.cts, earliest))
 
     @cached_property
+    def table(self) -> tuple[Array, Array]:
+        """Each pool's row, and the likelihoods [rows, COLUMNS]. A well with a rival target has a row of its own."""
+        used, rows = np.unique(self.rows, return_inverse=True)
+        rivals, plain = self.read.rival_cts, ct_table(self.assay).likelihood[used]
+        shared = np.flatnonzero(~np.isnan(rivals))
+        rows[shared] = len(used) + np.arange(len(shared))
+        return rows, np.vstack([plain, *(likelihood_beside(self.assay, self.rows[at], rivals[at]) for at in shared)])
+
+    @cached_property
     def amplified(self) -> Array:
         return np.asarray(self.rows != FLAT)
 
@@ -48,8 +58,8 @@ class CtEvidence:
 
     def likelihoods(self, copies: Array) -> Array:
         """Of each reading, at these mean copies: [pools], or [pools, several]."""
-        rows = self.rows if copies.ndim == 1 else self.rows[:, None]
-        return np.asarray(ct_table(self.assay).likelihood[rows, column_of(copies)])
+        rows, likelihood = self.table
+        return np.asarray(likelihood[rows if copies.ndim == 1 else rows[:, None], column_of(copies)])
 
     @cached_property
     def past_cut_off(self) -> Array:

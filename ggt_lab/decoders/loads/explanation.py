@@ -1,6 +1,6 @@
 """The readings, held against the list at its estimated loads: what it explains, and whom it leaves unseen."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from functools import cached_property
 
 import numpy as np
@@ -22,6 +22,10 @@ ODD_READING = 0.02
 class Explanation:
     evidence: CtEvidence
     posterior: LoadPosterior
+    outshone: Array = field(default_factory=lambda: np.arange(0))  # see `rivals`
+    rival_cts: Array | None = (
+        None  # [samples]: the Ct of the strongest other target that each is listed for, or infinity
+    )
 
     def ct_quantiles(self, samples: Array, quantiles: tuple[float, ...]) -> Array:
         """[samples, quantiles]: of each one's Ct when tested alone, given that it is positive."""
@@ -107,7 +111,7 @@ class Explanation:
         """The unlisted samples whose pools would have read much the same, were they positive at `find_ct`."""
         against = np.minimum(self._log_ratios[:, self.evidence.grid.in_scope - 1], 0)
         unseen = np.flatnonzero(self.evidence.pools.by_sample.sums(against) > np.log(0.5))
-        return np.setdiff1d(unseen, np.union1d(self._accounted, self.suspects))
+        return np.setdiff1d(unseen, np.concatenate([self._accounted, self.suspects, self.outshone]))
 
     @cached_property
     def cleared_to(self) -> Array:

@@ -12,7 +12,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ggt_lab.assay.ct_table import COLUMNS, FRACTION_BITS, LOWEST_POWER, ct_table
+from ggt_lab.assay.ct_table import COLUMNS, FRACTION_BITS, LOWEST_POWER
 from ggt_lab.base.arrays import Array
 from ggt_lab.base.compiled import inlined_kernel, lean_kernel
 from ggt_lab.decoders.loads.evidence import CtEvidence
@@ -54,10 +54,9 @@ class State(NamedTuple):
 
 def make_target(evidence: CtEvidence, prior: Prior) -> Target:
     pools, by_sample, grid = evidence.pools, evidence.pools.by_sample, evidence.grid
-    used, rows = np.unique(evidence.rows, return_inverse=True)
     return Target(
         *(pools.starts, pools.members, by_sample.starts, by_sample.members),
-        *(rows, ct_table(evidence.assay).likelihood[used], evidence.dilution),
+        *(*evidence.table, evidence.dilution),
         *(grid.cts, grid.copies, grid.prior),
         np.exp(prior.by_sample),
         np.append(prior.by_count, [NEVER, NEVER]),

@@ -15,7 +15,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ggt_lab.base.arrays import Array
+from ggt_lab.assay.competition import HIDING_GAP
+from ggt_lab.base.arrays import Array, offsets
 from ggt_lab.base.compiled import kernel
 from ggt_lab.decoders.loads.explanation import Explanation
 
@@ -60,13 +61,46 @@ def find_confusions(found: Explanation, least_hidden: float, rng: np.random.Gene
     is_used = np.isin(np.arange(len(draws)), used)
     anchors = draws.select(is_used)
     holder = np.repeat(np.arange(len(used), dtype=np.int32), anchors.sizes())
+    held = zip(
+        (anchors.members, holder, copies[np.repeat(is_used, draws.sizes())]), _masks(found, len(used)), strict=True
+    )
     return Confusions(
-        *_by_sample(n, anchors.members, holder, copies[np.repeat(is_used, draws.sizes())]),
+        *_by_sample(n, *map(np.concatenate, held)),
         *_by_sample(n, changed, rivals, np.append(changes[:, 2], grid.copies[levels])),
         anchor,
         len(used),
         np.append(weights, chances),
         np.arange(len(anchor)) >= len(weights),
+    )
+
+
+def _masks(found: Explanation, anchors: int) -> tuple[Array, Array, Array]:
+    """Another target's positive hides about what one of this target would, HIDING_GAP cycles weaker."""
+    cts = np.zeros(0) if found.rival_cts is None else found.rival_cts
+    samples = np.repeat(np.flatnonzero(np.isfinite(cts)).astype(np.int32), anchors)
+    holders = np.resize(np.arange(anchors, dtype=np.int32), len(samples))
+    return samples, holders, found.evidence.assay.copies(cts[samples] + HIDING_GAP)
+
+
+def together(parts: list[Confusions]) -> Confusions:
+    """Several targets' confusions, which add up."""
+    if len(parts) == 1:
+        return parts[0]
+    n = len(parts[0].held_starts) - 1
+    anchors, rivals = offsets([part.anchors for part in parts]), offsets([len(part.weights) for part in parts])
+
+    def matrix(each: list[tuple[Array, ...]], firsts: Array) -> tuple[Array, Array, Array]:
+        samples = np.concatenate([np.repeat(np.arange(n), np.diff(starts)) for starts, _, _ in each])
+        places = np.concatenate([own[1] + firsts[at] for at, own in enumerate(each)]).astype(np.int32)
+        return _by_sample(n, samples, places, np.concatenate([copies for _, _, copies in each]))
+
+    return Confusions(
+        *matrix([part[:3] for part in parts], anchors),
+        *matrix([part[3:6] for part in parts], rivals),
+        np.concatenate([part.anchor + anchors[at] for at, part in enumerate(parts)]),
+        int(anchors[-1]),
+        np.concatenate([part.weights for part in parts]),
+        np.concatenate([part.is_hidden for part in parts]),
     )
 
 
@@ -79,7 +113,7 @@ def _hidden(found: Explanation, least: float, rng: np.random.Generator) -> tuple
     """Samples, levels and chances. Each sample's chance is split over a stratified draw of its levels."""
     scope = found.evidence.grid.in_scope
     chances = found.posterior.pooled.chances[0, :, :scope].copy()
-    chances[found.posterior.best] = 0
+    chances[found.posterior.best] = chances[found.outshone] = 0
     chances[found.unseen, scope - 1] += least
     totals = chances.sum(1)
     parts = np.where(totals > 0, 1 + (HIDDEN_RIVALS * totals / max(totals.sum(), 1e-300)).astype(int), 0)

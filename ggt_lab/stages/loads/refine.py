@@ -10,7 +10,7 @@ from ggt_lab.decoders.loads.explanation import Explanation
 from ggt_lab.pools.sets import Listed
 from ggt_lab.stages.brief import Turn
 from ggt_lab.stages.loads.chooser import best_pool
-from ggt_lab.stages.loads.confusions import find_confusions
+from ggt_lab.stages.loads.confusions import find_confusions, together
 
 # A round takes a lab hours, so it goes on while a pool settles this much doubt, or this share of what its first did.
 WORTH_A_POOL, STALL = 0.025, 0.1
@@ -21,22 +21,24 @@ GREY_TESTS = 2  # alone, after which a sample in the grey zone stays undetermine
 MOST_SETTLED = 0.98  # the draws may have missed a positive that masks the reading
 
 
-def has_work_left(turn: Turn, found: Explanation) -> bool:
+def has_work_left(turn: Turn, found: Explanation, error: float) -> bool:
     if turn.brief.known and len(found.likelier_by(turn.brief.samples / turn.error)):
         return False  # the stated count is too low, and no pool can mend that
-    unsure = found.posterior.confidence < 1 - turn.error or len(found.unseen) > 0
+    unsure = found.posterior.confidence < 1 - error or len(found.unseen) > 0
     return unsure or len(found.suspects) > 0 or bool(_repeats(turn, found, []))
 
 
-def next_pools(turn: Turn, found: Explanation, rounds_left: int, most: int) -> list[Array]:
+def next_pools(turn: Turn, targets: list[Explanation], rounds_left: int, most: int) -> list[Array]:
     """First the pools that settle most; then, if that may be all, those that rule out the hidden positives."""
-    confusions = find_confusions(found, turn.error, np.random.default_rng(turn.seed("design")))
-    separation = np.minimum(ct_table(found.evidence.assay).separation, MOST_SETTLED)
+    rng = np.random.default_rng(turn.seed("design"))
+    confusions = together([find_confusions(found, turn.error, rng) for found in targets])
+    separation = np.min([ct_table(found.evidence.assay).separation for found in targets], axis=0).clip(0, MOST_SETTLED)
+    positives = sum(found.posterior.probabilities.sum() for found in targets)
     left, hidden, uses_left = confusions.weights.copy(), confusions.is_hidden, turn.uses_left.copy()
     goal, largest, pools = turn.error * LEFT_OF_ERROR, turn.brief.largest_pool, list[Array]()
     thrift = min(rounds_left / 4, 1) ** 3  # with few rounds left, each must do more
     # Any one open question costs another round, so with many positives each must be left less open.
-    worth_a_pool = WORTH_A_POOL * np.clip(4 / max(found.posterior.probabilities.sum(), 1), 0.3, 1) ** 0.5
+    worth_a_pool = WORTH_A_POOL * np.clip(4 / max(positives, 1), 0.3, 1) ** 0.5
 
     def add_pools(emphasis: Array, is_enough: Callable[[], bool], strictness: float) -> None:
         bar = 0.0
@@ -54,7 +56,9 @@ def next_pools(turn: Turn, found: Explanation, rounds_left: int, most: int) -> l
     add_pools(np.ones(len(left)), lambda: left.sum() <= (large if large > NEARLY_DONE else goal), thrift)
     if left[~hidden].sum() <= NEARLY_DONE or rounds_left <= 2:
         add_pools(np.where(hidden, 1, 0.1), lambda: left[hidden].sum() <= goal, thrift / 5)
-    return pools + _repeats(turn, found, pools)
+    for found in targets:
+        pools += _repeats(turn, found, pools)
+    return pools
 
 
 def _repeats(turn: Turn, found: Explanation, chosen: list[Array]) -> list[Array]:

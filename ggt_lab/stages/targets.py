@@ -1,0 +1,32 @@
+"""One answer from each target's own answer, for the stages that need not weigh them together."""
+
+from collections.abc import Mapping
+
+import numpy as np
+
+from ggt_lab.decoders.calls import Calls
+from ggt_lab.decoders.targets import joined
+from ggt_lab.pools.designs import alone
+from ggt_lab.pools.panel import SOLE_TARGET
+from ggt_lab.protocol.stages import Retest
+from ggt_lab.stages.brief import Finding, Plan, Turn
+
+
+def for_all(turn: Turn, answers: Mapping[str, Plan | Finding]) -> Plan | Finding:
+    """The largest round that any target asks for serves them all. A count is that of the commonest target."""
+    if SOLE_TARGET in answers:
+        return answers[SOLE_TARGET]
+    n, plans = turn.brief.samples, [answer for answer in answers.values() if isinstance(answer, Plan)]
+    if len(plans) > 1 and isinstance(turn.brief.stages[turn.stage], Retest):
+        return Plan(alone(n, np.unique(np.concatenate([plan.pools.listed().members for plan in plans]))))
+    if plans:
+        return max(plans, key=lambda plan: len(plan.pools))
+    findings = {name: answer for name, answer in answers.items() if isinstance(answer, Finding)}
+    unfinished = Calls.nothing(n, "The campaign ended for another target.")
+    ended = any(finding.calls for finding in findings.values())
+    most = max(findings.values(), key=lambda finding: finding.count_high or finding.count or 0)
+    return Finding(
+        joined({name: finding.calls or unfinished for name, finding in findings.items()}) if ended else None,
+        *(most.count, most.count_error, most.count_basis, most.count_high),
+        warnings=tuple(dict.fromkeys(warning for finding in findings.values() for warning in finding.warnings)),
+    )
