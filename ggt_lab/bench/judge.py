@@ -4,6 +4,7 @@ import math
 import statistics
 from typing import NamedTuple
 
+from ggt_lab.assay.belief import ControlCounts
 from ggt_lab.base.arrays import FAILED, NEGATIVE, OUTCOME_NAMES, POSITIVE
 from ggt_lab.base.errors import GgtLabError, Objection
 from ggt_lab.bench.cts import is_ct
@@ -27,6 +28,10 @@ Verdicts = dict[Well, Verdict]
 
 class ControlError(GgtLabError):
     """The plate's controls reject it."""
+
+    def __init__(self, message: str, counts: ControlCounts | None = None) -> None:
+        super().__init__(message)
+        self.counts = counts
 
 
 def judged_blocks(export: Export, rule: PositiveIf, target: str | None) -> list[Block]:
@@ -81,7 +86,8 @@ def judge(export: Export, rule: PositiveIf, controls: dict[Well, int], target: s
     try:
         check_controls(verdicts, controls, all_needed=True)
     except ControlError as failure:
-        raise ControlError(f"{failure}, at a cut-off of {cut_off:.6g}" if rule.cut_offs else str(failure)) from None
+        message = f"{failure}, at a cut-off of {cut_off:.6g}" if rule.cut_offs else str(failure)
+        raise ControlError(message, control_counts(verdicts, controls)) from None
     return verdicts
 
 
@@ -96,6 +102,12 @@ def check_controls(verdicts: Verdicts, controls: dict[Well, int], *, all_needed:
             reasons.append(f"{control} reads {OUTCOME_NAMES[outcome]}{detail}")
     if reasons:
         raise ControlError("; ".join(reasons))
+
+
+def control_counts(verdicts: Verdicts, controls: dict[Well, int]) -> ControlCounts:
+    pairs = [(expected, verdicts[well].outcome) for well, expected in controls.items() if well in verdicts]
+    kinds = ((POSITIVE, POSITIVE), (POSITIVE, NEGATIVE), (NEGATIVE, NEGATIVE), (NEGATIVE, POSITIVE))
+    return ControlCounts(*map(pairs.count, kinds))
 
 
 def _by_well(blocks: list[Block], file: str) -> dict[Well, Reading]:

@@ -14,7 +14,7 @@ from ggt_lab.bench.readers.readings import means_no_amplification, says_no_ampli
 from ggt_lab.bench.readers.well_tables import COLUMNS as EXPORT_COLUMNS
 from ggt_lab.bench.sheets import cell
 from ggt_lab.bench.tables import Table, find_table, key, match_columns
-from ggt_lab.bench.wells import Well, parse_well
+from ggt_lab.bench.wells import Well, parse_number, parse_well
 from ggt_lab.protocol.labs import PositiveIf
 
 POOL_HEADERS = ("pool", "poolid", "poolname", "poolnumber", "poolno", "pools")
@@ -24,6 +24,8 @@ COLUMNS = {
     "well": ("well", "wellposition", "destinationwell", "position"),
     "result": ("result", "results", "outcome", "testresult", "call", "readout", "status", "positive"),
     "ct": CT_HEADERS,
+    "target": EXPORT_COLUMNS["target"],
+    "replicate": ("replicate", "rep"),
 }
 _EXPORTS_OWN = ("target", "dye", "omit", "include", "failure", "status")
 _SPELLINGS = {
@@ -46,6 +48,8 @@ class Entry(NamedTuple):
     well: Well | None = None
     detail: str = ""  # the instrument's reading, or why the well failed
     ct: float = math.nan
+    read: str = ""
+    replicate: int | None = None  # from 0. With neither this nor a well, the entry speaks for every replicate.
 
 
 def pool_key(name: str) -> str:
@@ -64,12 +68,14 @@ def find_readout(data: bytes, file: str) -> Table | None:
     return find_table(data, file, COLUMNS, enough)
 
 
-def read_entries(table: Table, rule: PositiveIf | None = None, *, wants_cts: bool = False) -> list[Entry]:
+def read_entries(
+    table: Table, rule: PositiveIf | None = None, *, wants_cts: bool = False, by_target: bool = False
+) -> list[Entry]:
     """A row with an empty result is not read yet, and gives no entry. With no result column, an empty Ct is flat.
 
     With `wants_cts`, a Ct may stand in place of a result.
     """
-    entries, problems = [], _unheeded(table, rule)
+    entries, problems = [], _unheeded(table, rule, by_target)
     numbers = {name: table.numbers(name, small=True) for name in ("result", "ct")}
     for row in table.rows:
         where = table.sheet.where(row)
@@ -84,18 +90,22 @@ def read_entries(table: Table, rule: PositiveIf | None = None, *, wants_cts: boo
         if verdict and not pool and not parse_well(well):
             problems.append(f"{where}: no pool, and the well is {well!r:.60}; give the pool's id or a well like A1")
         elif verdict:
-            entries.append(Entry(where, verdict.outcome, pool, plate, parse_well(well), verdict.detail, verdict.ct))
+            number = parse_number(table.text(row, "replicate"))
+            slot = (table.text(row, "target") * by_target, number and number - 1)
+            entries.append(Entry(where, verdict.outcome, pool, plate, parse_well(well), *verdict[1:], *slot))
     if not entries and not problems:
         problems.append(f"{table.sheet.where(table.header)}: no results below this header; fill them in")
     refuse(problems)
     return entries
 
 
-def _unheeded(table: Table, rule: PositiveIf | None) -> list[str]:
+def _unheeded(table: Table, rule: PositiveIf | None, by_target: bool) -> list[str]:
     """A list may be part of an export, whose flags, targets and internal control it must not lose on the way."""
     header, where = table.sheet.rows[table.header], table.sheet.where(table.header)
     roles = ("target",) if "result" in table.columns else _EXPORTS_OWN
-    columns = match_columns(header, {name: EXPORT_COLUMNS[name] for name in roles})
+    columns = match_columns(
+        header, {name: EXPORT_COLUMNS[name] for name in roles if not by_target or name not in ("target", "dye")}
+    )
     names = {"ic", "ipc", "internalcontrol", key((rule and rule.internal_control) or "ic")}
     columns |= {f"#{at}": at for at, text in enumerate(header) if re.sub("^c[tq]|c[tq]$", "", key(text)) in names}
     problems = []

@@ -23,6 +23,8 @@ from ggt_lab.pools.rounds import Round
 
 SAME_CT = 0.051
 
+Cell = tuple[int, int]  # a row of a round's readings, and a pool
+
 
 @dataclass
 class Receipt:
@@ -89,14 +91,17 @@ def _weigh(
 
 def _given_up(record: Record, name: str, whole: bool) -> tuple[str, list[Entry]]:
     round_, plate = Places(record).plate(name, "--void")
-    pools = [
-        pool for pool in record.layouts[round_.number].pools_on(plate) if whole or round_.outcomes[pool] == AWAITED
+    entries = [
+        Entry("--void", FAILED, round_.pool_id(pool), detail="plate given up", read=read, replicate=replicate)
+        for pool in record.layouts[round_.number].pools_on(plate)
+        for slot, (read, replicate) in enumerate(record.setup.panel.slots)
+        if whole or round_.readings.states[slot, pool] == AWAITED
     ]
-    if not pools and all(body.get("voided") != plate for body in record.bodies("readout")):
+    if not entries and all(body.get("voided") != plate for body in record.bodies("readout")):
         raise GgtLabError(
             f"--void: every pool of {plate} is read; to withdraw those readings, add --replace and --reason"
         )
-    return plate, [Entry("--void", FAILED, round_.pool_id(pool), detail="plate given up") for pool in pools]
+    return plate, entries
 
 
 def _warnings(record: Record, receipt: Receipt, about: events.Body) -> list[str]:
@@ -115,42 +120,57 @@ def _match(
 ) -> tuple[Receipt, list[events.Event]]:
     places, receipt, problems = Places(record), Receipt(name), []
     by_ct = record.setup.covers_ct is not None
-    given: dict[Round, dict[int, Entry]] = {}
+    given: dict[Round, dict[Cell, Entry]] = {}
     for written in entries:
         try:
             round_, pool = places.pool(written, request.plate)
+            slots = places.slots(written, round_, pool)
         except GgtLabError as error:
             problems.append(str(error))
             continue
         entry = as_evidence(written, len(round_.pools.listed()[pool])) if by_ct else written
-        pool_id, before = round_.pool_id(pool), _recorded(round_, pool)
-        twice = given.setdefault(round_, {}).setdefault(pool, entry)
-        if _differ(twice, entry, by_ct):
-            problems.append(f"{entry.where}: pool {pool_id} is {_said(entry)} here and {_said(twice)} above; keep one")
-        elif before.outcome != AWAITED and _differ(before, entry, by_ct) and not request.replace:
-            problems.append(
-                f"{entry.where}: pool {pool_id} is {_said(entry)}, at odds with the earlier {_said(before)}; "
-                "to correct the record, submit with --replace and --reason"
-            )
-        plate, well = record.layouts[round_.number].place(pool)
-        receipt.rows.append(entry._replace(pool=pool_id, plate=plate, well=well))
+        pool_id, (plate, well) = round_.pool_id(pool), record.layouts[round_.number].place(pool)
+        what = f"{entry.where}: pool {pool_id} is {_said(entry)}" + (f" for {entry.read}" if entry.read else "")
+        for cell in ((slot, pool) for slot in slots):
+            before, twice = _recorded(round_, cell), given.setdefault(round_, {}).setdefault(cell, entry)
+            if _differ(twice, entry, by_ct):
+                problems.append(f"{what} here and {_said(twice)} above; keep one")
+            elif before.outcome != AWAITED and _differ(before, entry, by_ct) and not request.replace:
+                problems.append(
+                    f"{what}, at odds with the earlier {_said(before)}; to correct the record, submit with --replace "
+                    "and --reason"
+                )
+        receipt.rows.append(entry._replace(pool=pool_id, plate=plate, well=entry.well or well))
     refuse(problems and [*problems[:19], f"{name} was refused whole; nothing was recorded."])
 
     readouts, receipt.warnings = [], _warnings(record, receipt, about)
     for round_, own in sorted(given.items(), key=lambda pair: pair[0].number):
-        changed = [pool for pool in sorted(own) if _differ(_recorded(round_, pool), own[pool], by_ct)]
-        replaced = [round_.pool_id(pool) for pool in changed if round_.outcomes[pool] != AWAITED]
-        receipt.new += len(changed) - len(replaced)
+        changed = [cell for cell in sorted(own) if _differ(_recorded(round_, cell), own[cell], by_ct)]
+        replaced = sorted({cell[1] for cell in changed if round_.readings.states[cell] != AWAITED})
+        receipt.new += len({pool for _, pool in changed}) - len(replaced)
         receipt.replaced += len(replaced)
         if changed:
-            details = {round_.pool_id(pool): entry.detail for pool, entry in own.items() if entry.detail}
-            extra = {"replaced": replaced, "reason": request.reason, "details": details, "warnings": receipt.warnings}
+            extra = {
+                "replaced": [round_.pool_id(pool) for pool in replaced],
+                "reason": request.reason,
+                "details": _details(round_, own),
+                "warnings": receipt.warnings,
+            }
             readouts.append(events.readout_event(round_.number, _readings(round_, own), **about | extra))
     return receipt, readouts
 
 
-def _recorded(round_: Round, pool: int) -> Entry:
-    return Entry("", int(round_.outcomes[pool]), ct=float(round_.readings.all_cts[0, pool]))
+def _details(round_: Round, entries: dict[Cell, Entry]) -> dict[str, str]:
+    """Each pool's readings in words."""
+    said: dict[str, list[str]] = {}
+    for (slot, pool), entry in sorted(entries.items()):
+        if entry.detail:
+            said.setdefault(round_.pool_id(pool), []).append(f"{round_.readings.reads[slot]} {entry.detail}".strip())
+    return {pool: "; ".join(texts) for pool, texts in said.items()}
+
+
+def _recorded(round_: Round, cell: Cell) -> Entry:
+    return Entry("", int(round_.readings.states[cell]), ct=float(round_.readings.all_cts[cell]))
 
 
 def _differ(before: Entry, now: Entry, by_ct: bool) -> bool:
@@ -164,11 +184,12 @@ def _said(entry: Entry) -> str:
     return OUTCOME_NAMES[entry.outcome] + ("" if math.isnan(entry.ct) else f" (Ct {entry.ct:.6g})")
 
 
-def _readings(round_: Round, entries: dict[int, Entry]) -> Readings:
+def _readings(round_: Round, entries: dict[Cell, Entry]) -> Readings:
     """A bare outcome that agrees with the record leaves its Ct there."""
-    states, cts = np.full(len(round_.pools), AWAITED, np.int8), np.full(len(round_.pools), np.nan)
-    for pool, entry in entries.items():
-        before = _recorded(round_, pool)
+    shape = round_.readings.states.shape
+    states, cts = np.full(shape, AWAITED, np.int8), np.full(shape, np.nan)
+    for cell, entry in entries.items():
+        before = _recorded(round_, cell)
         keeps_ct = before.outcome == entry.outcome and not entry.detail
-        states[pool], cts[pool] = entry.outcome, before.ct if keeps_ct else entry.ct
-    return Readings.of(states, cts)
+        states[cell], cts[cell] = entry.outcome, before.ct if keeps_ct else entry.ct
+    return Readings(states, None if np.isnan(cts).all() else cts, round_.readings.reads)

@@ -1,6 +1,7 @@
 """One plate of an export, held against the plate that was issued."""
 
 import hashlib
+from collections.abc import Iterable, Iterator
 from dataclasses import dataclass
 from functools import cached_property
 from pathlib import Path
@@ -10,9 +11,11 @@ from ggt_lab.bench.judge import ControlError, Verdicts, judge, judged_blocks, un
 from ggt_lab.bench.plates import Layout
 from ggt_lab.bench.readers.export import Export
 from ggt_lab.bench.readers.readings import Block
+from ggt_lab.bench.target_rows import of_other_target
 from ggt_lab.bench.wells import Position, Well
 from ggt_lab.campaign import orientation
 from ggt_lab.campaign.record import Record
+from ggt_lab.pools.readings import SOLE_READ
 from ggt_lab.pools.rounds import Round
 from ggt_lab.protocol.labs import FilesLab, PositiveIf
 
@@ -28,6 +31,16 @@ class Judging:
     target: str | None
     lab: FilesLab
     rule: PositiveIf
+    read: str = SOLE_READ
+
+    @property
+    def owner(self) -> str:
+        """The protocol's target that this read is of."""
+        return self.record.setup.panel.target_of[self.read]
+
+    @property
+    def controls(self) -> dict[Well, int]:
+        return self.record.setup.controls_of(self.owner, self._layout)
 
     @property
     def _layout(self) -> Layout:
@@ -74,7 +87,7 @@ class Judging:
         if turned and self._layout.shape.positions:
             raise GgtLabError(f"--turned: {self.plate} is a {self._layout.shape}, which cannot be turned; leave it out")
         export = self._placed.moved(self._layout.shape.turned) if turned else self._placed
-        return judge(export, self.rule, self._layout.controls, self.target)
+        return judge(export, self.rule, self.controls, self.target)
 
     def _if_turned(self) -> Verdicts | None:
         try:
@@ -123,6 +136,16 @@ class Judging:
     def name(self) -> str | None:
         """Of the target that was judged, where the assay named it."""
         return self._blocks[0].name if self._blocks[0].is_target and self._blocks[0].name else None
+
+    def other_targets(self, judgings: Iterable["Judging"], turned: bool) -> Iterator[str]:
+        """A warning for each target that amplified in a pool, and that none of the `judgings` is of."""
+        known = [block for judging in judgings for block in judging._blocks]
+        known += self._placed.reads(self.rule.internal_control) if self.rule.internal_control else []
+        names, shape = {block.name for block in known}, self._layout.shape
+        for block in (block for block in self._placed.blocks if block.is_ct and block.name not in names):
+            wells = (shape.turned(each.well) if turned else each.well for each in block.readings if each.value)
+            if pools := sorted(well for well in wells if self._layout.pool_at(self.plate, well) is not None):
+                yield of_other_target(Path(self.part.file).name, block.name, f" in {listed(pools)}")
 
     def warnings(self, verdicts: Verdicts) -> list[str]:
         file, found = Path(self.part.file).name, []

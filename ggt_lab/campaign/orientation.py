@@ -15,17 +15,15 @@ def misfits(verdicts: Verdicts, round_: Round, layout: Layout, plate: str, one_i
 
     The second is counted only where one positive sample is enough to turn a pool.
     """
-    outcomes = {
-        pool: verdict.outcome for well, verdict in verdicts.items() if (pool := layout.pool_at(plate, well)) is not None
-    }
+    wells = {well: pool for well in verdicts if (pool := layout.pool_at(plate, well)) is not None}
     strays = sum(
         verdict.outcome == POSITIVE and well not in layout.controls and layout.pool_at(plate, well) is None
         for well, verdict in verdicts.items()
     )
     pools, cleared = round_.pools.listed(), np.zeros(round_.pools.samples, bool)
-    for pool, outcome in outcomes.items():
-        cleared[pools[pool]] |= outcome == NEGATIVE and np.isnan(verdicts[layout.place(pool)[1]].ct)
-    unexplained = sum(outcome == POSITIVE and cleared[pools[pool]].all() for pool, outcome in outcomes.items())
+    for well, pool in wells.items():
+        cleared[pools[pool]] |= verdicts[well].outcome == NEGATIVE and np.isnan(verdicts[well].ct)
+    unexplained = sum(verdicts[well].outcome == POSITIVE and cleared[pools[pool]].all() for well, pool in wells.items())
     return strays, int(unexplained) if one_is_enough else 0
 
 

@@ -71,8 +71,16 @@ class Places:
         if doubt := next(of_another_campaign(self.record, entry.plate), None):
             raise GgtLabError(f"{entry.where}: {doubt}; check the file and the run folder")
         other_plate = any(name and self.named_in(name) not in (None, plate) for name in (entry.plate, only_plate))
-        if other_plate or entry.well not in (None, well):
+        if other_plate or entry.well not in (None, *self.record.layouts[round_.number].wells_of(pool)):
             raise GgtLabError(
                 f"{entry.where}: pool {round_.pool_id(pool)} is in {plate} {well}, not where this says; correct it"
             )
         return round_, pool
+
+    def slots(self, entry: Entry, round_: Round, pool: int) -> list[int]:
+        """The rows of the round's readings that an entry fills."""
+        panel, wells = self.record.setup.panel, self.record.layouts[round_.number].wells_of(pool)
+        replicate = wells.index(entry.well) if entry.well else entry.replicate if len(wells) > 1 else None
+        if replicate is not None and replicate >= len(wells):
+            raise GgtLabError(f"{entry.where}: replicate {replicate + 1}, but the lab has {len(wells)}; correct it")
+        return [at for at, (read, own) in enumerate(panel.slots) if read == entry.read and replicate in (None, own)]

@@ -1,6 +1,7 @@
 """One file that was handed in: which plate it is of, and what it says of each pool."""
 
 import hashlib
+import logging
 import math
 from collections.abc import Iterable
 from dataclasses import dataclass, field, replace
@@ -10,17 +11,21 @@ from pathlib import Path
 from ggt_lab.base.arrays import POSITIVE
 from ggt_lab.base.errors import GgtLabError, listed
 from ggt_lab.base.shell import quoted
-from ggt_lab.bench.judge import ControlError, Verdict, check_controls
+from ggt_lab.bench.judge import ControlError, Verdict, Verdicts, check_controls, control_counts
 from ggt_lab.bench.readers.ct_headers import ct_columns
-from ggt_lab.bench.readers.export import Export, read_export
+from ggt_lab.bench.readers.export import Export, names, read_export
 from ggt_lab.bench.readouts import Entry, find_readout, outcome_of, read_entries
 from ggt_lab.bench.tables import Table
+from ggt_lab.bench.target_rows import by_read, of_other_target
 from ggt_lab.bench.wells import shape_of
 from ggt_lab.campaign import provenance
 from ggt_lab.campaign.events import Body
 from ggt_lab.campaign.judging import Judging
 from ggt_lab.campaign.places import Places
+from ggt_lab.pools.rounds import Round
 from ggt_lab.protocol.labs import FilesLab, PositiveIf
+
+log = logging.getLogger("ggt_lab")
 
 
 @dataclass(frozen=True)
@@ -37,12 +42,14 @@ class Request:
 
 
 class RejectedError(GgtLabError):
-    def __init__(self, name: str, plate: str, failure: ControlError, hint: str = "") -> None:
+    def __init__(self, name: str, plate: str, failure: ControlError, hint: str = "", target: str | None = None) -> None:
         super().__init__(
             f"{name}: plate {plate} is rejected: {failure}. None of its wells were recorded. {hint}If the file "
             f"and the cut-off are right, test the plate again, or give it up with `--void {plate}`"
         )
-        self.about = {"file": Path(name).name, "plate": plate, "reason": str(failure)}
+        self.about: Body = {"file": Path(name).name, "plate": plate, "reason": str(failure)}
+        if target is not None and failure.counts:
+            self.about["controls"] = {plate: {target: list(failure.counts)}}
 
 
 @dataclass
@@ -72,7 +79,9 @@ class Submission:
         if table and (rule is None or _is_plain(table)):
             if self.request.turned:
                 raise GgtLabError(f"{self.name}: --turned is for an instrument's export; correct the list itself")
-            entries = read_entries(table, rule, wants_cts=setup.covers_ct is not None)
+            rows = read_entries(table, rule, wants_cts=setup.covers_ct is not None, by_target=setup.panel.is_named)
+            entries, others = by_read(rows, setup.panel, rule)
+            self.about["warnings"] += [of_other_target(Path(self.name).name, name) for name in others]
             if rule and rule.ct_below and not all(math.isnan(entry.ct) for entry in entries):
                 self.about["by_cut_off"] = True
             return self._plain(entries)
@@ -81,7 +90,7 @@ class Submission:
                 f"{self.name}: no `pool,result`, `pool,ct` or `plate,well,result` header. For an instrument's "
                 "export, add `positive_if` to the protocol's lab, such as `positive_if: {ct_below: 38}`"
             )
-        self.about |= {"judged": True, "readings": {}}
+        self.about |= {"judged": True, "readings": {}, "controls": {}}
         named = lab.export.model_copy(update={"holds_cts": rule.by_ct}) if lab.export.value else lab.export
         export = read_export(self.content, self.name, shape_of(lab.plate), named)
         self.about["warnings"] += export.warnings
@@ -101,8 +110,10 @@ class Submission:
             if entry.well is None or entry.well not in controls:
                 pools.append(entry)
                 continue
+            setup = self.places.record.setup
+            own = setup.controls_of(setup.panel.target_of[entry.read], self.places.layout_of(plate))
             try:
-                check_controls({entry.well: Verdict(entry.outcome)}, controls, all_needed=False)
+                check_controls({entry.well: Verdict(entry.outcome)}, own, all_needed=False)
             except ControlError as failure:
                 raise RejectedError(self.name, plate, failure) from None
         return pools
@@ -124,30 +135,29 @@ class Submission:
         record, inner = self.places.record, part.plates[0]
         round_ = self.places.plate(plate, self.name)[0]
         self._check_reuse(inner, plate)
-        judging = Judging(part, round_, plate, record, self._target(rule, part), lab, rule)
-        try:
-            verdicts = judging.verdicts(self.request.turned)
-        except ControlError as failure:
-            hint = "Its controls fit a plate that was turned; if it was, add --turned. " * judging.controls_fit_turned()
-            raise RejectedError(self.name, plate, failure, "" if self.request.turned else hint) from None
+        judgings = self._judgings(part, round_, plate, lab, rule)
+        judging, judged = judgings[0], [self._verdicts(each) for each in judgings]
         layout = record.layouts[round_.number]
         readings = judging.fingerprint()
-        strays = sorted(
-            well
-            for well, verdict in verdicts.items()
-            if verdict.outcome == POSITIVE and well not in layout.controls and layout.pool_at(plate, well) is None
-        )
+        fired = {well for verdicts in judged for well, verdict in verdicts.items() if verdict.outcome == POSITIVE}
+        strays = sorted(well for well in fired - layout.controls.keys() if layout.pool_at(plate, well) is None)
         # A spreadsheet changes a file's bytes but not its readings. A few plain values can repeat by chance.
         telling = readings if strays or judging.is_unique() else ""
         self._check_reuse(inner, plate, telling)
         self._ask(provenance.used_next_door(record, self.folder, self.sha256, inner, telling))
         self._ask(judging.misnamed(), warns_if_older=True)
         self._ask(provenance.older_than_its_round(record, round_.number, part.run_time), warns_if_older=True)
-        if not self.request.turned and judging.readings_fit_turned(verdicts):
+        if not self.request.turned and any(map(Judging.readings_fit_turned, judgings, judged)):
             self._ask(
                 ["fits far better as a plate that was turned by 180° (if it was, add --turned)"], warns_if_older=True
             )
-        if not (pools := sorted(well for well in verdicts if layout.pool_at(plate, well) is not None)):
+        entries = [
+            Entry(f"{self.name}: well {well}", verdict.outcome, "", plate, well, verdict.detail, verdict.ct, each.read)
+            for each, verdicts in zip(judgings, judged, strict=True)
+            for well, verdict in sorted(verdicts.items())
+            if layout.pool_at(plate, well) is not None
+        ]
+        if not entries:
             raise GgtLabError(
                 f"{self.name}: has none of the wells that hold {plate}'s pools; check that it is the right file"
             )
@@ -157,12 +167,46 @@ class Submission:
                 "another plate's file, correct it with --replace."
             )
         self.about["sources"][inner], self.about["readings"][plate] = plate, readings
-        self.about["warnings"] += judging.warnings(verdicts)
-        self.about |= {"target": judging.target, "target_read": judging.name(), "turned": self.request.turned}
-        where = f"{self.name}: well"
+        self.about["warnings"] += judging.other_targets(judgings, self.request.turned)
+        for each, verdicts in zip(judgings, judged, strict=True):
+            self.about["warnings"] += [text for text in each.warnings(verdicts) if text not in self.about["warnings"]]
+            self.about["controls"].setdefault(plate, {})[each.owner] = control_counts(verdicts, each.controls)
+        if not record.setup.panel.is_named:
+            self.about |= {"target": judging.target, "target_read": judging.name()}
+        self.about["turned"] = self.request.turned
+        return entries
+
+    def _judgings(self, part: Export, round_: Round, plate: str, lab: FilesLab, rule: PositiveIf) -> list[Judging]:
+        """One for each of the protocol's reads that the file has. The others stay awaited."""
+        record, panel = self.places.record, self.places.record.setup.panel
+        if not panel.is_named:
+            return [Judging(part, round_, plate, record, self._target(rule, part), lab, rule)]
+        if self.request.target:
+            raise GgtLabError("--target: the protocol's `targets` say what to judge; leave it out")
+        held = {name.casefold() for block in part.blocks for name in (block.name, block.dye, *block.aliases)}
+        absent = [repr(read) for read in panel.target_of if read.casefold() not in held]
+        lacks = f"{self.name}: has no {listed(absent)}, only {names(part.blocks)}"
+        if len(absent) == len(panel.target_of):
+            raise GgtLabError(
+                f"{lacks}; name the targets on the instrument as the protocol's `reads` do, and export again"
+            )
+        if absent:
+            log.warning("Warning: %s. Those reads are awaited until another file has them.", lacks)
         return [
-            Entry(f"{where} {well}", verdicts[well].outcome, "", plate, well, *verdicts[well][1:]) for well in pools
+            Judging(part, round_, plate, record, read, lab, rule, read)
+            for read in panel.target_of
+            if read.casefold() in held
         ]
+
+    def _verdicts(self, judging: Judging) -> Verdicts:
+        try:
+            return judging.verdicts(self.request.turned)
+        except ControlError as failure:
+            named = ControlError(f"for {judging.read}, {failure}" if judging.read else str(failure), failure.counts)
+            if not self.request.turned and judging.controls_fit_turned():
+                hint = "Its controls fit a plate that was turned; if it was, add --turned. "
+                raise RejectedError(self.name, judging.plate, named, hint) from None
+            raise RejectedError(self.name, judging.plate, named, target=judging.owner) from None
 
     def _target(self, rule: PositiveIf, part: Export) -> str | None:
         """A target that was chosen once holds for the campaign."""

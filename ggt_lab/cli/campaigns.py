@@ -134,16 +134,18 @@ def _acknowledge(receipt: "Receipt", dry_run: bool) -> None:
     outcomes = [OUTCOME_NAMES[row.outcome] for row in receipt.rows]
     if dry_run:
         rows = [
-            (row.pool, row.plate, row.well, name, row.detail) for row, name in zip(receipt.rows, outcomes, strict=True)
+            (row.pool, row.plate, row.well, name, f"{row.read} {row.detail}".strip())
+            for row, name in zip(receipt.rows, outcomes, strict=True)
         ]
         table([("pool", "plate", "well", "outcome", "reading"), *rows])
     if not receipt.new and not receipt.replaced:
         say(f"{receipt.name}: already recorded; nothing changed.")
         return
     tally = ", ".join(f"{outcomes.count(name):,} {name}" for name in OUTCOME_NAMES.values() if name in outcomes)
+    unit = "pool" if len({row.pool for row in receipt.rows}) == len(outcomes) else "reading"
     corrected = f", {receipt.replaced:,} corrected" if receipt.replaced else ""
     say(
-        f"{receipt.name}: {'would record' if dry_run else 'recorded'} {counted(len(outcomes), 'pool')} "
+        f"{receipt.name}: {'would record' if dry_run else 'recorded'} {counted(len(outcomes), unit)} "
         f"({tally}){corrected}."
     )
 
