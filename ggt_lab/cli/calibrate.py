@@ -1,6 +1,8 @@
 """calibrate."""
 
+import json
 import math
+from collections.abc import Iterator
 from pathlib import Path
 from typing import TYPE_CHECKING
 
@@ -13,13 +15,14 @@ from ggt_lab.cli.options import PATH
 from ggt_lab.cli.terminal import one_line, say
 
 if TYPE_CHECKING:
+    from ggt_lab.base.arrays import Array
     from ggt_lab.bench.ct_controls import CtControls
 
 POOL_SIZES = (1, 2, 4, 8, 16, 32, 64)
 
 
 @click.command()
-@click.argument("file", type=PATH)
+@click.argument("files", metavar="FILE | DIR...", nargs=-1, required=True, type=PATH)
 @click.option(
     "--model",
     type=click.Choice(["table", "dilution", "qpcr"]),
@@ -33,13 +36,15 @@ POOL_SIZES = (1, 2, 4, 8, 16, 32, 64)
     callback=options.chance,
     help="What a pool with one positive must keep.",
 )
-@options.target("qpcr: only this target of the file.")
+@options.target("Only this target of the file or of the runs.")
 @click.option("--typical-ct", type=PATH, metavar="FILE", help="qpcr: the Cts of your past positives, under `ct`.")
-def calibrate(file: Path, model: str | None, sensitivity: float, target: str | None, typical_ct: Path | None) -> None:
-    """Fit an assay to controls of known content.
+def calibrate(
+    files: tuple[Path, ...], model: str | None, sensitivity: float, target: str | None, typical_ct: Path | None
+) -> None:
+    """Fit an assay to controls of known content, or to finished runs.
 
     FILE has the columns positives, pool_size and result. For qpcr it has copies and ct, or individual_ct, pool_size
-    and pool_ct. The output is YAML, for a protocol or for --assay.
+    and pool_ct. Each DIR is a finished campaign's run folder. The output is YAML, for a protocol or for --assay.
 
     \b
     Example:
@@ -47,6 +52,16 @@ def calibrate(file: Path, model: str | None, sensitivity: float, target: str | N
     """
     from ggt_lab.bench.ct_controls import read_ct_controls
 
+    if all(path.is_dir() for path in files):
+        if model or typical_ct:
+            raise click.UsageError("run folders keep their own model, so they take no --model or --typical-ct")
+        say("\n---\n".join(_from_runs(files, target)))
+        return
+    if len(files) > 1:
+        raise GgtLabError(
+            f"{next(path for path in files if not path.is_dir())}: no run folder; give one file, or only run folders"
+        )
+    (file,) = files
     data = read_bytes(file)
     found = read_ct_controls(data, str(file)) if model in (None, "qpcr") else None
     if found is None:
@@ -70,6 +85,35 @@ def _interval_lines(intervals: dict[str, tuple[float, float]]) -> list[str]:
     return ["# 95% intervals:", *(f"#   {key}: {ends(*interval)}" for key, interval in intervals.items())]
 
 
+def _from_runs(folders: tuple[Path, ...], target: str | None) -> Iterator[str]:
+    from ggt_lab.campaign.learning import learn, read_runs
+
+    runs = read_runs(folders)
+    if not (chosen := [name for name in runs if target is None or name.casefold() == target.casefold()]):
+        raise GgtLabError(f"--target: no run has the target {target!r}; they have {listed([*map(repr, runs)])}")
+    for name in chosen:
+        fit, stated = learn(runs[name]), runs[name][-1].brief.assay
+        estimates = {key: belief.estimate() for key, belief in fit.beliefs.items()}
+        keys = fit.assay.model_dump(mode="json", exclude_none=True)
+        lines = [
+            one_line(
+                f"# Fitted to {counted(fit.pools, 'pool')} of {counted(fit.runs, 'run')}{name and f', for {name}'}."
+            ),
+            "assay:",
+            *(
+                f"  {key}: {json.dumps(keys[key]).strip(chr(34))}"
+                for key in sorted(keys, key=lambda key: key != "model")
+            ),
+            *_interval_lines({key: (found["low"], found["high"]) for key, found in estimates.items()}),
+        ]
+        lines += [
+            f"# The readings speak against the stated {key} of {getattr(stated, key):g}."
+            for key, found in estimates.items()
+            if not found["low"] <= getattr(stated, key) <= found["high"] + 0.001
+        ]
+        yield "\n".join(lines)
+
+
 def _from_outcomes(data: bytes, file: Path, model: str | None, sensitivity: float) -> None:
     from ggt_lab.bench.calibrate import fit_dilution, fit_table, read_controls
 
@@ -80,12 +124,21 @@ def _from_outcomes(data: bytes, file: Path, model: str | None, sensitivity: floa
     say(f"# Fitted to {counted(int(controls.pools.sum()), 'control pool')}{failed}.\nassay:")
     for key, value in fit.assay.items():
         say(f"  {key}: {value}")
+    clean = int(controls.pools[controls.positives == 0].sum())
+    say(f"  based_on: {min(clean, int(controls.pools.sum()) - clean)}")
     say("\n".join(_interval_lines(fit.intervals)))
     say(
         f"# Largest pool size, within those tested, at which one positive is seen {sensitivity:.4g} of the time: "
         f"{fit.largest_pool or 'none'}"
     )
     say(f"# The same at the low end of the interval: {fit.largest_sure_pool or 'none'}")
+
+
+def _wells_behind(columns: "dict[str, Array]") -> int:
+    """A series' blanks or its other wells, whichever are fewer. With no blanks, all the wells."""
+    wells = len(next(iter(columns.values())))
+    blanks = int((columns["copies"] == 0).sum()) if "copies" in columns else 0
+    return min(blanks, wells - blanks) or wells
 
 
 def _from_cts(controls: "CtControls", file: Path, sensitivity: float, typical_ct: Path | None) -> list[str]:
@@ -119,6 +172,7 @@ def _from_cts(controls: "CtControls", file: Path, sensitivity: float, typical_ct
         "assay:",
         "  model: qpcr",
         *(f"  {key}: {value:g}" for key, value in keys.items()),
+        f"  based_on: {_wells_behind(columns)}",
         *_interval_lines(fit.intervals),
         *(f"# {finding}" for finding in fit.findings),
         "# These data cannot tell:",

@@ -1,0 +1,99 @@
+"""Fit the assay to finished campaigns.
+
+The pools count against each run's posterior and not against its calls, since a positive that was missed would make
+its negative pools look right. The likelihood of a figure θ is that of the readings with the lists summed out:
+
+    Z(θ) / Z(θ₀) = the mean, over lists drawn under θ₀, of P(readings | list, θ) / P(readings | list, θ₀).
+
+This is Monte Carlo maximum likelihood (Geyer and Thompson). θ₀ moves to each estimate in turn, from a poor assay.
+"""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import replace
+from pathlib import Path
+from typing import NamedTuple
+
+import numpy as np
+from scipy.special import logsumexp
+
+from ggt_lab.assay.base import BaseAssay
+from ggt_lab.assay.belief import JEFFREYS, Belief, Beliefs, ControlCounts, exact_at, rate_belief, spread_belief
+from ggt_lab.assay.qpcr import Qpcr
+from ggt_lab.base.errors import GgtLabError
+from ggt_lab.base.workers import in_turn
+from ggt_lab.campaign.journal import read_record
+from ggt_lab.decoders.doubted import Cells, count_cells
+from ggt_lab.decoders.loads.doubted import ct_cells
+from ggt_lab.pools.sets import Listed
+from ggt_lab.stages.belief import LoadBelief, belief_of
+from ggt_lab.stages.brief import Finding, Turn
+
+PASSES, RATE_NODES, SPREAD_NODES = 3, 200, 30
+START = {"sensitivity": 0.85, "specificity": 0.95}
+_FITTED = {"sensitivity", "specificity", "ct_sd", "based_on", "find_ct", "typical_ct"}
+
+
+class Learnt(NamedTuple):
+    assay: BaseAssay  # at the estimates, with the `based_on` that they are worth
+    beliefs: Beliefs
+    runs: int
+    pools: int
+
+
+def read_runs(folders: Sequence[Path]) -> dict[str, list[Turn]]:
+    """By target. A copy of a run counts once."""
+    targets: dict[str, list[Turn]] = {}
+    seen = []
+    for folder in folders:
+        record = read_record(folder)
+        if record.calls is None:
+            raise GgtLabError(f"{folder}: this campaign has not finished; finish it, or leave it out")
+        if not all(isinstance(round_.pools, Listed) for round_ in record.rounds):
+            raise GgtLabError(f"{folder}: Bernoulli rounds are too large to learn from; leave it out")
+        if record.trail in seen:
+            continue
+        seen.append(record.trail)
+        for name, turn in Turn(record.brief, 0, record.rounds, Finding(), in_turn).by_target().items():
+            first, *_ = targets.setdefault(name, []) or [turn]
+            if turn.brief.assay.model_dump(exclude=_FITTED) != first.brief.assay.model_dump(exclude=_FITTED):
+                raise GgtLabError(f"{folder}: its assay has another curve than the runs before it; fit it separately")
+            targets[name].append(turn)
+    return targets
+
+
+def learn(runs: Sequence[Turn]) -> Learnt:
+    """What the protocols stated plays no part: only the pools and the plates' controls do."""
+    stated, seen = (
+        runs[-1].brief.assay,
+        ControlCounts(*map(sum, zip(*(run.brief.controls for run in runs), strict=True))),
+    )
+    before = {
+        "sensitivity": rate_belief(seen.hits + JEFFREYS, seen.misses + JEFFREYS, RATE_NODES),
+        "specificity": rate_belief(seen.clean + JEFFREYS, seen.strays + JEFFREYS, RATE_NODES),
+    } | ({"ct_sd": spread_belief(stated.ct_sd, 1, SPREAD_NODES)} if isinstance(stated, Qpcr) else {})
+    figures: Mapping[str, float] = START | ({"ct_sd": stated.ct_sd} if isinstance(stated, Qpcr) else {})
+    for _ in range(PASSES):
+        cells = [_cells(run, figures) for run in runs]
+        beliefs = {
+            key: belief.given(
+                np.sum([logsumexp(own.logs(key, belief.values), b=own.weights[:, None], axis=0) for own in cells], 0)
+            )
+            for key, belief in before.items()
+        }
+        figures = {key: round(belief.mean, 4) for key, belief in beliefs.items()}
+    firmness = min(_controls_worth(beliefs[key]) for key in START)
+    assay = exact_at(stated, figures).model_copy(update={"based_on": firmness})
+    return Learnt(assay, beliefs, len(runs), sum(len(round_.pools) for run in runs for round_ in run.history))
+
+
+def _cells(run: Turn, figures: Mapping[str, float]) -> Cells:
+    belief = belief_of(replace(run, brief=replace(run.brief, assay=exact_at(run.brief.assay, figures))))
+    if isinstance(belief, LoadBelief):
+        return ct_cells(belief.explanation.evidence, belief.posterior)
+    return count_cells(belief.evidence, belief.posterior)
+
+
+def _controls_worth(belief: Belief) -> int:
+    """The n of the Beta distribution with this mean m and variance: m(1 − m) / variance − 1."""
+    variance = belief.chances @ ((belief.values - belief.mean) ** 2 + np.diff(belief.edges) ** 2 / 12)
+    return int(np.clip(belief.mean * (1 - belief.mean) / variance - 1, 1, 10**6))
