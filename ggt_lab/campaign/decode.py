@@ -1,75 +1,135 @@
 """Decode an experiment that was designed elsewhere."""
 
 from pathlib import Path
+from typing import NamedTuple
 
 import numpy as np
 
 from ggt_lab.assay.base import BaseAssay
+from ggt_lab.assay.belief import NO_CONTROLS
 from ggt_lab.assay.qpcr import Qpcr
-from ggt_lab.base.arrays import AWAITED
+from ggt_lab.base.arrays import AWAITED, FAILED
 from ggt_lab.base.errors import GgtLabError, counted, listed, refuse
 from ggt_lab.base.files import read_bytes
+from ggt_lab.base.limits import MOST_REPLICATES, MOST_TARGETS
 from ggt_lab.base.workers import in_turn
 from ggt_lab.bench.designs import read_design
-from ggt_lab.bench.readouts import as_evidence, find_readout, pool_key, read_entries
+from ggt_lab.bench.readouts import Entry, as_evidence, find_readout, pool_key, read_entries
 from ggt_lab.bench.samples import Samples
 from ggt_lab.decoders.bp import decode_by_bp
 from ggt_lab.decoders.calls import Calls
+from ggt_lab.decoders.doubted import infer_with_assay
 from ggt_lab.decoders.evidence import Evidence
-from ggt_lab.decoders.loads.calls import call_loads
-from ggt_lab.decoders.loads.evidence import CtEvidence
-from ggt_lab.decoders.loads.explanation import Explanation
-from ggt_lab.decoders.loads.posterior import infer_loads
-from ggt_lab.decoders.posterior import EFFORTS, call, infer
-from ggt_lab.decoders.prior import make_prior
+from ggt_lab.decoders.loads.doubted import infer_loads_with_assay
+from ggt_lab.decoders.loads.rivals import beside_each_other
+from ggt_lab.decoders.posterior import EFFORTS
+from ggt_lab.decoders.prior import Prior, make_prior
 from ggt_lab.decoders.rule import decode_by_rule
+from ggt_lab.decoders.targets import allowed_errors, joined
+from ggt_lab.pools.panel import Panel
 from ggt_lab.pools.readings import Readings
 from ggt_lab.pools.rounds import Round
 
 LOAD_EFFORTS = (12, 36)  # one decoding, so it may take a second or two
 
 
-def read_experiment(design_path: Path, results_path: Path, assay: BaseAssay) -> tuple[Round, Samples]:
+class Experiment(NamedTuple):
+    round: Round
+    samples: Samples
+    panel: Panel
+
+
+def read_experiment(design_path: Path, results_path: Path, assay: BaseAssay) -> Experiment:
+    """The targets are those of the results' `target` column, and the replicates those of their `replicate` column."""
     design, samples = read_design(read_bytes(design_path), str(design_path))
     table = find_readout(read_bytes(results_path), str(results_path))
     if table is None or "pool" not in table.columns:
         raise GgtLabError(f"{results_path}: no `pool,result` or `pool,ct` header; add it, with a row for each pool")
-    places = {pool_key(name): at for at, name in enumerate(design.names)}
-    outcomes, cts, problems = np.full(len(places), AWAITED, np.int8), np.full(len(places), np.nan), []
-    for written in read_entries(table, wants_cts=isinstance(assay, Qpcr)):
+    entries = read_entries(table, wants_cts=isinstance(assay, Qpcr), by_target=True)
+    panel, places = _panel_of(entries), {pool_key(name): at for at, name in enumerate(design.names)}
+    shape, problems = (len(panel.slots), len(places)), []
+    states, cts = np.full(shape, AWAITED, np.int8), np.full(shape, np.nan)
+    for written in entries:
         if (pool := places.get(pool_key(written.pool))) is None:
             problems.append(f"{written.where}: unknown pool {written.pool!r:.60}; use the ids in {design_path}")
             continue
         entry = as_evidence(written, len(design.pools[pool])) if isinstance(assay, Qpcr) else written
-        same = outcomes[pool] == entry.outcome and np.array_equal(cts[pool], entry.ct, equal_nan=True)
-        if outcomes[pool] != AWAITED and not same:
+        (read,) = panel.reads_named(entry.read)
+        cell = panel.slots.index((read, entry.replicate or 0)), pool
+        same = states[cell] == entry.outcome and np.array_equal(cts[cell], entry.ct, equal_nan=True)
+        if states[cell] != AWAITED and not same:
             problems.append(f"{entry.where}: pool {entry.pool} has another result above; keep one")
-        outcomes[pool], cts[pool] = entry.outcome, entry.ct
+        states[cell], cts[cell] = entry.outcome, entry.ct
     refuse(problems)
-    return Round(1, 0, "screen", design.pools, Readings.of(outcomes, cts), names=design.names), samples
+    # A pool with fewer replicates than the others is read by those that it has.
+    by_read = states.reshape(-1, panel.replicates, len(places))
+    by_read[(by_read == AWAITED) & (by_read != AWAITED).any(1, keepdims=True)] = FAILED
+    round_ = Round(1, 0, "screen", design.pools, Readings(states, cts, panel.slot_names), names=design.names)
+    return Experiment(round_, samples, panel)
+
+
+def _panel_of(entries: list[Entry]) -> Panel:
+    names = list({entry.read.casefold(): entry.read for entry in reversed(entries)}.values())
+    names.sort(key=lambda name: next(at for at, entry in enumerate(entries) if entry.read == name))
+    if "" in names and len(names) > 1:
+        refuse([f"{entry.where}: the target is empty; name it in every row" for entry in entries if not entry.read])
+    replicates = max(entry.replicate or 0 for entry in entries) + 1
+    if len(names) > MOST_TARGETS or replicates > MOST_REPLICATES:
+        raise GgtLabError(
+            f"{entries[0].where}: past the limit of {MOST_TARGETS} targets and {MOST_REPLICATES} replicates; check "
+            "those columns"
+        )
+    return Panel({name: (name,) for name in names}, replicates)
 
 
 def decode(
-    round_: Round, assay: BaseAssay, decoder: str, count: int | None, prevalence: float | None, error: float
+    experiment: Experiment, assay: BaseAssay, decoder: str, count: int | None, prevalence: float | None, error: float
 ) -> Calls:
-    n = round_.pools.samples
+    n, panel = experiment.samples.count, experiment.panel
     if count is not None and count >= n:
         raise GgtLabError(f"--positives is {count:,} with {n:,} samples; make it fewer than the samples")
-    evidence, prior = Evidence.of(assay, n, [round_]), make_prior(n, prevalence, known=count)
-    if decoder == "posterior" and isinstance(assay, Qpcr):
-        by_ct = CtEvidence(assay, evidence)
-        found = Explanation(by_ct, infer_loads(by_ct, prior, 0, error, efforts=LOAD_EFFORTS))
-        calls = call_loads(found, error, count is not None)
-    elif decoder == "posterior":
-        calls = call(infer(evidence, prior, 0, error, efforts=EFFORTS[1:]), evidence, prior, error, 1)
-    elif decoder == "bp":
+    if len(panel.targets) > 1 and (count or decoder != "posterior"):
+        raise GgtLabError("--positives, the rule and bp are for one target; leave them out, or keep one target's rows")
+    if assay.based_on and decoder != "posterior":
+        raise GgtLabError("the rule and bp take the assay as exact; remove based_on, or use the posterior")
+    assay = assay.model_copy(update={"specificity": assay.specificity**panel.replicates})
+    views, prior = panel.views((experiment.round,)), make_prior(n, prevalence, known=count)
+    evidence = {name: Evidence.of(assay, n, rounds) for name, rounds in views.items()}
+    if decoder == "posterior":
+        found = _by_posterior(evidence, prior, error)
+    else:
+        found = {name: _without_posterior(own, prior, decoder, error) for name, own in evidence.items()}
+    for name, (round_,) in views.items():
+        if unread := [round_.pool_id(int(pool)) for pool in np.flatnonzero(round_.outcomes == AWAITED)]:
+            found[name] = found[name].warned(
+                f"Left out {counted(len(unread), 'pool')} with no result: {listed(unread)}."
+            )
+    return joined(found)
+
+
+def _by_posterior(targets: dict[str, Evidence], prior: Prior, error: float) -> dict[str, Calls]:
+    each = error / len(targets)
+    if isinstance(next(iter(targets.values())).assay, Qpcr):
+        loads = beside_each_other(
+            {
+                name: infer_loads_with_assay(own, prior, 0, each, NO_CONTROLS, efforts=LOAD_EFFORTS)
+                for name, own in targets.items()
+            }
+        )
+        errors = allowed_errors({name: own.explanation.posterior.confidence for name, own in loads.items()}, error)
+        return {name: own.calls(prior, errors[name]) for name, own in loads.items()}
+    counts = {
+        name: infer_with_assay(own, prior, 0, each, NO_CONTROLS, efforts=EFFORTS[1:]) for name, own in targets.items()
+    }
+    errors = allowed_errors({name: own.posterior.confidence for name, own in counts.items()}, error)
+    return {name: own.calls(prior, errors[name], 1) for name, own in counts.items()}
+
+
+def _without_posterior(evidence: Evidence, prior: Prior, decoder: str, error: float) -> Calls:
+    if decoder == "bp":
         calls = decode_by_bp(evidence, prior, error)
-    elif count is None:
+    elif prior.known is None:
         raise GgtLabError("the rule needs the exact count; add --positives")
     else:
-        calls = decode_by_rule(assay, [round_], count, in_turn)
-    if decoder != "posterior" and isinstance(assay, Qpcr):
-        calls = calls.warned(assay.caveat)
-    if unread := [round_.pool_id(int(pool)) for pool in np.flatnonzero(round_.outcomes == AWAITED)]:
-        return calls.warned(f"Left out {counted(len(unread), 'pool')} with no result: {listed(unread)}.")
-    return calls
+        calls = decode_by_rule(evidence.assay, evidence.rounds, prior.known, in_turn)
+    return calls.warned(evidence.assay.caveat) if isinstance(evidence.assay, Qpcr) else calls

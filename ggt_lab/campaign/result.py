@@ -1,6 +1,7 @@
 """The result, in the one shape that `run --json`, `status --json` and `result.json` share."""
 
 import json
+from collections.abc import Iterator, Mapping
 from dataclasses import asdict, dataclass
 from typing import Any, Literal
 
@@ -44,9 +45,14 @@ class Result:
     """Pools that amplified, though no listed positive explains it."""
     target: str | None = None
     """The target, dye or read by which exports were judged, where it has a name."""
+    targets: dict[str, dict[str, Any]] | None = None
+    """With `targets`: each one's own `positives`, `undetermined`, `confidence` and so on."""
+    assay_estimate: dict[str, dict[str, float]] | None = None
+    """With `based_on`: each figure's `value` after the readings, and the `low` and `high` ends of its 95% interval."""
 
     def to_json(self) -> str:
-        return json.dumps(asdict(self), indent=2) + "\n"
+        keys = {key: value for key, value in asdict(self).items() if value or key not in ("targets", "assay_estimate")}
+        return json.dumps(keys, indent=2) + "\n"
 
 
 def result_of(record: Record) -> Result:
@@ -56,7 +62,7 @@ def result_of(record: Record) -> Result:
     standing = [body for _, body in record.standing_readouts()]
     for body in record.bodies("readout"):
         warnings += body.get("warnings", []) if body in standing or not body.get("sources") else []
-    warnings += [*of_late_pools(record), *_of_late_samples(calls, samples)]
+    warnings += [*of_late_pools(record), *naming_samples(calls, samples)]
     marks = record.latest("stage").get("simulation") if calls else None
     return Result(
         status="waiting" if calls is None else "done" if calls.settled else "inconclusive",
@@ -72,11 +78,35 @@ def result_of(record: Record) -> Result:
         suspect_pools=list(calls.suspects) if calls else [],
         warnings=list(dict.fromkeys([*warnings, *(calls.warnings if calls else ())])),
         lom=[lom_verdict(round_) for round_ in record.rounds if "zeta" in round_.notes and not round_.awaited],
-        simulation={key: samples.ids(found) for key, found in marks.items()} if marks else None,
+        simulation={key: samples.ids(dict.fromkeys(found)) for key, found in marks.items()} if marks else None,
         target=record.chosen_target
         or next((body["target_read"] for body in standing if body.get("target_read")), None),
         **scope_keys(calls, samples, record.setup.covers_ct if calls is None else None),
+        **target_keys(calls, record.calls_by_target, samples, record.setup.protocol.error),
     )
+
+
+def target_keys(
+    calls: Calls | None, targets: Mapping[str, Calls | None], samples: Samples, error: float
+) -> dict[str, Any]:
+    """`targets` and `assay_estimate`, where they apply."""
+
+    def estimate(own: Calls | None) -> dict[str, Any]:
+        return {"assay_estimate": own.assay_estimate} if own and own.assay_estimate else {}
+
+    each = {
+        name: {
+            "positives": samples.ids(own.positives.tolist()) if own else [],
+            "undetermined": samples.ids(own.undetermined.tolist() if own else range(samples.count)),
+            "confidence": own.confidence if own else None,
+            "unsure_positives": samples.ids(own.unsure(error).tolist()) if own else [],
+            "suspect_pools": list(own.suspects) if own else [],
+            **scope_keys(own, samples),
+            **estimate(own),
+        }
+        for name, own in targets.items()
+    }
+    return estimate(calls) | ({"targets": each} if each else {})
 
 
 def scope_keys(calls: Calls | None, samples: Samples, intended_ct: float | None = None) -> dict[str, Any]:
@@ -92,8 +122,20 @@ def scope_keys(calls: Calls | None, samples: Samples, intended_ct: float | None 
     }
 
 
-def _of_late_samples(calls: Calls | None, samples: Samples) -> list[str]:
-    if calls is None or calls.scope is None or not len(calls.scope.past_cut_off):
-        return []
-    named = listed(samples.ids(calls.scope.past_cut_off.tolist()), 20)
-    return [f"Tested alone, these amplified only past `ct_below`, so they do not count as positive: {named}."]
+def naming_samples(calls: Calls | None, samples: Samples) -> Iterator[str]:
+    """The warnings that need the samples' ids, which no decoder knows."""
+    for name, own in ((calls.targets or {"": calls}) if calls else {}).items():
+        if own.scope and len(own.scope.past_cut_off):
+            named = listed(samples.ids(own.scope.past_cut_off.tolist()), 20)
+            of = f" for {name}" if name else ""
+            yield f"Tested alone, these amplified{of} only past `ct_below`, so they do not count as positive: {named}."
+    hidden: dict[str, list[str]] = {}
+    for name, own in ((calls and calls.targets) or {}).items():
+        for sample in samples.ids(own.scope.outshone.tolist()) if own.scope else ():
+            hidden.setdefault(sample, []).append(name)
+    if hidden:
+        named = listed([f"{sample} ({', '.join(names)})" for sample, names in hidden.items()], 20)
+        yield (
+            "A strong positive can hide a weaker second infection of the same sample, even alone. So these are not "
+            f"cleared of the other targets, and the confidence does not cover that: {named}."
+        )

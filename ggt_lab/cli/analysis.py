@@ -3,7 +3,7 @@
 import json
 from dataclasses import asdict
 from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import click
 
@@ -12,6 +12,16 @@ from ggt_lab.base.stats import percent
 from ggt_lab.cli import options
 from ggt_lab.cli.options import EXIT_CODES, PATH
 from ggt_lab.cli.terminal import note, say, table
+
+if TYPE_CHECKING:
+    from ggt_lab.bench.samples import Samples
+    from ggt_lab.decoders.calls import Calls
+
+
+def _by_id(calls: "Calls", samples: "Samples") -> dict[str, float] | None:
+    if calls.probabilities is None:
+        return None
+    return dict(zip(samples.ids(range(samples.count)), calls.probabilities.tolist(), strict=True))
 
 
 @click.command()
@@ -46,17 +56,14 @@ def decode(
       ggt-lab decode design.csv results.csv --assay '{sensitivity: 0.95, specificity: 0.98}'
     """
     from ggt_lab.campaign import decode as decoding
-    from ggt_lab.campaign.result import scope_keys
+    from ggt_lab.campaign.result import naming_samples, scope_keys, target_keys
     from ggt_lab.cli.summary import answer_lines
 
     assay = options.load_assay(spec)
-    round_, samples = decoding.read_experiment(design, results, assay)
-    calls = decoding.decode(round_, assay, decoder, positives, prevalence, error)
-    chances = (
-        None
-        if calls.probabilities is None
-        else dict(zip(samples.ids(range(samples.count)), calls.probabilities.tolist(), strict=True))
-    )
+    experiment = decoding.read_experiment(design, results, assay)
+    samples = experiment.samples
+    calls = decoding.decode(experiment, assay, decoder, positives, prevalence, error)
+    chances = _by_id(calls, samples)
     found: dict[str, Any] = {
         "status": "done" if calls.settled else "inconclusive",
         "positives": samples.ids(calls.positives.tolist()),
@@ -67,9 +74,12 @@ def decode(
         "probabilities": chances,
         "count_probabilities": None if calls.counts is None else calls.counts.tolist(),
         "suspect_pools": list(calls.suspects),
-        "warnings": list(calls.warnings),
+        "warnings": [*calls.warnings, *naming_samples(calls, samples)],
         **scope_keys(calls, samples),
+        **target_keys(calls, calls.targets or {}, samples, error),
     }
+    for name, own in (calls.targets or {}).items():
+        found["targets"][name]["probabilities"] = _by_id(own, samples)
     if as_json:
         click.echo(json.dumps(found, indent=2))
     else:
@@ -79,7 +89,7 @@ def decode(
             named := sorted(found["positives"] + found["undetermined"], key=lambda name: -chances[name])[:30]
         ):
             table([("sample", "probability"), *((name, percent(chances[name])) for name in named)], right=(1,))
-    for warning in calls.warnings:
+    for warning in found["warnings"]:
         note(f"Warning: {warning}", "yellow")
     raise SystemExit(EXIT_CODES[found["status"]])
 

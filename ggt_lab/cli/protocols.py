@@ -13,7 +13,15 @@ from ggt_lab.cli.options import PATH
 from ggt_lab.cli.terminal import note, one_line, say
 
 # Each template, with the number of samples on its sheet.
-TEMPLATES = {"simulated": 384, "qpcr": 384, "plate-reader": 192, "threshold": 192, "paper": 384, "study": 384}
+TEMPLATES = {
+    "simulated": 384,
+    "qpcr": 384,
+    "multiplex": 384,
+    "plate-reader": 192,
+    "threshold": 192,
+    "paper": 384,
+    "study": 384,
+}
 
 
 @click.command()

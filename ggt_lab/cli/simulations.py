@@ -9,12 +9,12 @@ from typing import Any
 import click
 
 from ggt_lab.base import limits
-from ggt_lab.base.errors import counted
+from ggt_lab.base.errors import counted, listed
 from ggt_lab.base.shell import command
 from ggt_lab.base.stats import percent
 from ggt_lab.cli import options
 from ggt_lab.cli.options import PATH
-from ggt_lab.cli.terminal import duration, note, progress, say, table
+from ggt_lab.cli.terminal import duration, note, one_line, progress, say, table
 
 
 @click.command()
@@ -29,7 +29,7 @@ from ggt_lab.cli.terminal import duration, note, progress, say, table
     "--positives",
     type=int,
     callback=options.between(0, limits.SAMPLES),
-    help="Plant this many, in place of what the protocol expects.",
+    help="Plant this many of each target, in place of what the protocol expects.",
 )
 @click.option("--prevalence", type=float, callback=options.chance, help="Or plant at this rate.")
 @options.as_json
@@ -63,8 +63,9 @@ def plan(protocol: Path, trials: int | None, positives: int | None, prevalence: 
 
 
 def _show_plan(found: dict[str, Any]) -> None:
+    targets = one_line(f", of {listed(found['targets'])} together") if len(found.get("targets", ())) > 1 else ""
     say(
-        f"{counted(found['samples'], 'sample')} with {found['positives']:.3g} positives on average; "
+        f"{counted(found['samples'], 'sample')} with {found['positives']:.3g} positives on average{targets}; "
         f"{counted(found['trials'], 'simulated campaign')}\n"
     )
     spreads = [

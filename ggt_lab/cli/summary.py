@@ -54,7 +54,7 @@ def next_steps(record: Record, folder: Path, flags: Sequence[str] = (), *, runni
         layout, files = record.layouts[round_.number], round_folder(folder, round_.number)
         awaited = [layout.place(pool) for pool in (round_.outcomes == AWAITED).nonzero()[0].tolist()]
         plates = list(dict.fromkeys(plate for plate, _ in awaited))
-        if len(awaited) == layout.pools:
+        if (round_.readings.states == AWAITED).all():
             yield (
                 f"Next: fill {listed(plates)} from {files / 'pools.csv'} (or bench.html or a worklist beside it), and "
                 "test the pools."
@@ -62,13 +62,15 @@ def next_steps(record: Record, folder: Path, flags: Sequence[str] = (), *, runni
             if record.tag:
                 labels = listed([record.label(plate) for plate in plates])
                 yield f"  Label each plate, and name the instrument's run, as: {labels}"
+            if layout.repeats:
+                yield f"  Each pool is made in one well, and read in all that {files / 'readout.csv'} lists for it."
             if record.setup.samples.names and not record.setup.samples.wells:
                 yield (
                     "  The sheet has no `well` column, so its samples are taken to fill Source1, Source2, ... "
                     "row by row."
                 )
         else:
-            yield f"Next: test {listed([f'{plate} {well}' for plate, well in awaited])}."
+            yield f"Next: test {listed([f'{plate} {well}' for plate, well in awaited])}{_reads_awaited(round_)}."
             yield f"  If they cannot be tested:  {command('submit', folder, '--void', plates[0])}"
         plate = ("--plate", plates[0]) if len(layout.plates) > 1 else ()
         yield f"  Hand in the readout:  {command('submit', folder, 'FILE', *plate)}"
@@ -77,12 +79,21 @@ def next_steps(record: Record, folder: Path, flags: Sequence[str] = (), *, runni
         )
 
 
+def _reads_awaited(round_: Round) -> str:
+    readings = round_.readings
+    reads = [name or "#1" for name, states in zip(readings.reads, readings.states, strict=True) if AWAITED in states]
+    return one_line(f" for {listed(reads)}") if len(reads) < len(readings.reads) else ""
+
+
 def answer_lines(found: Mapping[str, Any]) -> Iterator[str]:
     """From the keys that a campaign's result and `decode`'s share."""
     positives, undetermined, confidence = found["positives"], found["undetermined"], found["confidence"]
     yield one_line(
         f"Positives ({len(positives):,}): {listed(positives, 50) or ('none called' if undetermined else 'none')}"
     )
+    for name, own in (found.get("targets") or {}).items():
+        doubts = f"; undetermined: {listed(own['undetermined'])}" if own["undetermined"] else ""
+        yield one_line(f"  {name} ({len(own['positives']):,}): {listed(own['positives'], 50) or 'none called'}{doubts}")
     if found["unsure_positives"]:
         yield one_line(f"Of these, not sure: {listed(found['unsure_positives'], 20)}")
     if undetermined:
@@ -93,7 +104,8 @@ def answer_lines(found: Mapping[str, Any]) -> Iterator[str]:
         claim = "is exactly right"
         if found["covers_ct"] is not None:
             claim = f"holds no negative, and every positive of Ct {found['covers_ct']:g} or stronger"
-        yield f"Confidence that this list {claim}: {how.format(percent(confidence))}"
+        lists = "each target's list" if len(found.get("targets") or ()) > 1 else "this list"
+        yield f"Confidence that {lists} {claim}: {how.format(percent(confidence))}"
     if found["expected_missed"] is not None:
         yield f"Weaker positives expected to be missing from it: {found['expected_missed']:.2f}"
     if found["loads"]:
@@ -102,6 +114,9 @@ def answer_lines(found: Mapping[str, Any]) -> Iterator[str]:
             for name, load in found["loads"].items()
         ]
         yield one_line(f"Estimated Ct alone (95% interval): {listed(cts, 20)}")
+    if estimate := found.get("assay_estimate"):
+        figures = [f"{key} {own['value']:.3g} ({own['low']:.3g} to {own['high']:.3g})" for key, own in estimate.items()]
+        yield one_line(f"The assay, after these readings (95% interval): {listed(figures, 12)}")
     if found["suspect_pools"]:
         yield one_line(f"Suspect pools, which disagree with the list: {listed(found['suspect_pools'])}")
 

@@ -2,10 +2,17 @@
 
 from ggt_lab.base.arrays import OUTCOME_NAMES
 from ggt_lab.bench.plates import pools_by_sample, source_shape
+from ggt_lab.bench.wells import Well
 from ggt_lab.campaign.record import Record
+from ggt_lab.campaign.setup import Setup
 from ggt_lab.pools.rounds import Round
 from ggt_lab.report.barcodes import barcode
 from ggt_lab.report.pages import render
+
+
+def _control(setup: Setup, well: Well, kind: int) -> str:
+    targets = [name for name, wells in setup.target_controls.items() if wells.get(well) == kind]
+    return f"{OUTCOME_NAMES[kind]} control{' of ' * bool(targets)}{', '.join(targets)} in {well}"
 
 
 def bench_sheet(record: Record, round_: Round) -> str:
@@ -33,7 +40,7 @@ def bench_sheet(record: Record, round_: Round) -> str:
         name=setup.protocol.name,
         round=round_,
         layout=layout,
-        controls=[f"{OUTCOME_NAMES[kind]} control in {well}" for well, kind in layout.controls.items()],
+        controls=[_control(setup, well, kind) for well, kind in layout.controls.items()],
         volume=lab.volumes.transfer if lab.volumes else None,
         barcodes=[barcode(record.label(plate)) for plate in layout.plates],
         data=data,

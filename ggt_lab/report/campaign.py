@@ -8,7 +8,7 @@ import numpy as np
 
 from ggt_lab.assay.base import BaseAssay
 from ggt_lab.assay.qpcr import Qpcr
-from ggt_lab.base.arrays import OUTCOME_NAMES, Array
+from ggt_lab.base.arrays import OUTCOME_NAMES, POSITIVE, Array
 from ggt_lab.base.errors import counted, listed
 from ggt_lab.bench.plates import Layout, lay_out
 from ggt_lab.bench.wells import ROW_NAMES
@@ -16,6 +16,7 @@ from ggt_lab.campaign.cautions import late_pools
 from ggt_lab.campaign.outputs import call_names, sample_cts
 from ggt_lab.campaign.record import Entry, Record
 from ggt_lab.campaign.result import result_of
+from ggt_lab.pools.readings import Readings
 from ggt_lab.pools.rounds import Round
 from ggt_lab.protocol.labs import FilesLab
 from ggt_lab.report.pages import render
@@ -25,6 +26,7 @@ MOST_WELLS = 6_000
 MOST_WELLS_IN_ROUND = 1_536
 MOST_SAMPLES = 5_000
 MOST_LINKS = 200_000
+MOST_TARGET_CALLS = 20_000
 MOST_EVENTS = 300
 MOST_TEXT = 80  # characters of an id
 
@@ -46,10 +48,11 @@ def campaign_report(record: Record) -> str:
         if layout:
             _link(round_, shown, links, len(pools))
             pools += _pools(record, round_, layout, details)
-    names = call_names(record)
+    n = setup.samples.count
+    names = call_names(calls, n)
     scores = None if calls is None else calls.shares if calls.probabilities is None else calls.probabilities
     room, rows = MOST_LINKS, []
-    cts = np.stack(list(sample_cts(record).values()), axis=1).round(1) if calls and calls.scope else None
+    cts = np.stack(list(sample_cts(calls, n).values()), axis=1).round(1) if calls and calls.scope else None
     for sample, own in zip(shown.tolist(), links, strict=True):
         score = None if scores is None or np.isnan(scores[sample]) else float(f"{scores[sample]:.6g}")
         room -= len(own)
@@ -75,7 +78,7 @@ def campaign_report(record: Record) -> str:
         ),
         curves=_curves(record),
         late=sum(int(late_pools(r).sum()) for r in record.rounds if r.readings.cts is not None),
-        assay=_stated(setup.protocol.assay),
+        assays=_assays(record),
         protocol=json.dumps(_shortened(setup.protocol.model_dump(mode="json", exclude_none=True)), ensure_ascii=False)[
             :20_000
         ],
@@ -84,6 +87,7 @@ def campaign_report(record: Record) -> str:
         data={
             "samples": rows,
             "pools": pools,
+            "targets": _targets(record, shown),
             "rule": rule,
             "covers_ct": calls and calls.scope and calls.scope.covers_ct,
             "summarised": sum(not view["plates"] for view in rounds),
@@ -101,7 +105,7 @@ def _shown_samples(record: Record) -> Array:
 
 
 def _virtual_layout(round_: Round) -> Layout:
-    return lay_out(FilesLab(plate=96 if len(round_.pools) <= 192 else 384), round_.number, len(round_.pools))
+    return lay_out(FilesLab(plate=96 if len(round_.pools) <= 192 else 384), round_.number, len(round_.pools), {})
 
 
 def _round(
@@ -144,7 +148,7 @@ def _link(round_: Round, shown: Array, links: list[list[int]], first: int) -> No
 
 def _pools(record: Record, round_: Round, layout: Layout, details: dict[str, str]) -> list[list[Any]]:
     """Each pool's id, place, outcome, size, how many of the called positives it holds, and its reading."""
-    pools, cts = round_.pools.listed(), round_.readings.all_cts[0]
+    pools = round_.pools.listed()
     called = pools.count(record.calls.positives if record.calls else np.arange(0))
     return [
         [
@@ -153,9 +157,36 @@ def _pools(record: Record, round_: Round, layout: Layout, details: dict[str, str
             OUTCOME_NAMES[round_.outcomes[at]],
             len(pools[at]),
             int(called[at]),
-            details.get(round_.pool_id(at)) or ("" if np.isnan(cts[at]) else f"Ct {cts[at]:g}"),
+            details.get(round_.pool_id(at)) or _reading(round_.readings, at),
         ]
         for at in range(len(pools))
+    ]
+
+
+def _reading(readings: Readings, pool: int) -> str:
+    reads = zip(readings.reads, readings.states[:, pool], readings.all_cts[:, pool], strict=True)
+    said = (name if np.isnan(ct) else f"{name} Ct {ct:g}" for name, state, ct in reads if state == POSITIVE or ct > 0)
+    return "; ".join(text.strip() for text in said if text)
+
+
+def _targets(record: Record, shown: Array) -> list[list[Any]]:
+    """Each target's name, and for each shown sample its call's first letter, its chance and its Ct."""
+    n, found = record.setup.samples.count, []
+    for name, calls in record.calls_by_target.items():
+        shown = shown[: MOST_TARGET_CALLS // len(record.setup.protocol.targets)]
+        chances = calls.probabilities if calls and calls.probabilities is not None else np.full(n, np.nan)
+        numbers = zip(chances[shown].tolist(), sample_cts(calls, n)["ct"][shown].tolist(), strict=True)
+        own = [[None if np.isnan(value) else float(f"{value:.5g}") for value in pair] for pair in numbers]
+        found.append([name, "".join(call[0] for call in call_names(calls, n)[shown]), own])
+    return found
+
+
+def _assays(record: Record) -> list[dict[str, Any]]:
+    calls = record.calls_by_target or {"": record.calls}
+    return [
+        {"name": name, "stated": _stated(assay), "based_on": assay.based_on}
+        | {"estimate": own.assay_estimate if (own := calls[name]) else None}
+        for name, assay in record.setup.protocol.assays.items()
     ]
 
 

@@ -10,12 +10,15 @@ from typing import Any
 import numpy as np
 
 from ggt_lab.assay.base import BaseAssay
+from ggt_lab.assay.belief import exact_at
 from ggt_lab.base.arrays import Array
 from ggt_lab.base.errors import GgtLabError
 from ggt_lab.base.seeds import derive, generator
 from ggt_lab.base.stats import wilson
 from ggt_lab.campaign.setup import Setup
+from ggt_lab.labs.panel import AnySimulated
 from ggt_lab.labs.simulated import Simulated
+from ggt_lab.protocol.labs import SimulatedLab
 from ggt_lab.stages.sizing import classic_size
 from ggt_lab.studies import trade
 from ggt_lab.studies.trials import DONE, EXACT, FIELDS, PLANTED, POOLS, RIGHT, ROUNDS, TRANSFERS, play, score
@@ -23,11 +26,13 @@ from ggt_lab.theory.bounds import bounds
 from ggt_lab.theory.design import best_rates, lom_error, lom_question
 
 _PLATES = len(FIELDS)
+_NO_HINT = "nothing says how many positives to expect; add `prevalence` to the protocol, or give --positives"
 
 
 def default_trials(setup: Setup) -> int:
-    """Under `qpcr` a campaign takes longer, and the trade adds more of them."""
-    return max(min(200_000 // setup.samples.count, 200) // (1 if setup.covers_ct is None else 2), 10)
+    """Under `qpcr` a campaign takes longer, and the trade adds more of them. So does each further target."""
+    slower = (1 if setup.covers_ct is None else 2) * len(setup.panel.targets)
+    return max(min(200_000 // setup.samples.count, 200) // slower, 10)
 
 
 def campaigns_in(setup: Setup, trials: int) -> int:
@@ -56,7 +61,8 @@ def plan(setup: Setup, trials: int, planted: int | float | None, tick: Callable[
         "exact": _share(scores[:, EXACT].sum(), trials),
         "inconclusive": 1 - float(scores[:, DONE].mean()),
         "inconclusive_example": why,
-        **_others(setup, labs[0].assay, scores[:, PLANTED].tolist()),
+        **_others(setup, labs, scores[:, PLANTED].tolist()),
+        **({"targets": list(setup.protocol.targets)} if setup.protocol.targets else {}),
         "covers_ct": setup.covers_ct,
     }
     if setup.covers_ct is None:
@@ -81,11 +87,11 @@ def _share(hits: int, trials: int) -> dict[str, float]:
 
 
 def _played(
-    setup: Setup, seeds: list[int], labs: list[Simulated], tick: Callable[[], None]
+    setup: Setup, seeds: list[int], labs: list[AnySimulated], tick: Callable[[], None]
 ) -> tuple[Array, str | None]:
     """Each campaign's scores and then its plates; and why one of them ended inconclusive, if any did."""
 
-    def trial(seed: int, lab: Simulated) -> tuple[list[int], tuple[str, ...]]:
+    def trial(seed: int, lab: AnySimulated) -> tuple[list[int], tuple[str, ...]]:
         record = play(setup.seeded(seed), lab)
         plates = sum(
             len(record.layouts[r.number].plates) if record.layouts else -(-len(r.pools) // 96) for r in record.rounds
@@ -103,28 +109,52 @@ def _played(
     return np.array([numbers for numbers, _ in results]), next((why[0] for _, why in results if why), None)
 
 
-def _lab(setup: Setup, planted: int | float | None, seed: int) -> Simulated:
+def _lab(setup: Setup, planted: int | float | None, seed: int) -> AnySimulated:
     brief, n = setup.brief, setup.samples.count
     own = setup.simulated_lab()
     if isinstance(planted, int) and planted > n:
         raise GgtLabError(f"--positives is {planted:,}, more than the {n:,} samples; lower it")
-    if own:
+    if not setup.panel.is_plain:
+        return _panel_lab(setup, planted)
+    if isinstance(own, Simulated):
         return own if planted is None else replace(own, planted=planted)
     if planted is None and brief.known is None and brief.priors is not None:
         drawn = np.flatnonzero(generator(seed, "priors").random(n) < brief.priors)
-        return Simulated(n, brief.assay, seed, tuple(drawn.tolist()))
+        return Simulated(n, exact_at(brief.assay, {}), seed, tuple(drawn.tolist()))
     if (
         truth := next((given for given in (planted, brief.known, brief.prevalence) if given is not None), None)
     ) is None:
-        raise GgtLabError(
-            "nothing says how many positives to expect; add `prevalence` to the protocol, or give --positives"
+        raise GgtLabError(_NO_HINT)
+    return Simulated(n, exact_at(brief.assay, {}), seed, truth)
+
+
+def _panel_lab(setup: Setup, planted: int | float | None) -> AnySimulated:
+    """`planted` is for each target."""
+    own, n = setup.protocol.lab, setup.samples.count
+    spec = own if isinstance(own, SimulatedLab) else None
+    if planted is not None:
+        keys = (
+            {"positives": planted, "prevalence": None}
+            if isinstance(planted, int)
+            else {"positives": None, "prevalence": planted}
         )
-    return Simulated(n, brief.assay, seed, truth)
+        spec = (spec or SimulatedLab(positives=0)).model_copy(update=keys)
+    elif spec is None:
+        counts = {name: brief.hinted_count for name, brief in setup.brief.by_target().items()}
+        if None in counts.values():
+            raise GgtLabError(_NO_HINT)
+        spec = SimulatedLab(prevalence={name: (count or 0) / n for name, count in counts.items()})
+    lab = setup.simulated_lab(spec)
+    assert lab is not None
+    return lab
 
 
-def _others(setup: Setup, assay: BaseAssay, counts: list[int]) -> dict[str, Any]:
+def _others(setup: Setup, labs: list[AnySimulated], counts: list[int]) -> dict[str, Any]:
     brief, n = setup.brief, setup.samples.count
     d = min(max(round(float(np.mean(counts))), 1), n - 1)
+    if not isinstance(labs[0], Simulated):
+        return _others_by_simulation(setup, labs, classic_size(brief.assay, n, d, brief.largest_pool, 1) if d else 1)
+    assay = labs[0].assay
     hit, clear = float(assay.chance(1, 1)), 1 - float(assay.chance(0, 1))
     others: dict[str, Any] = {
         "alone": {"pools": n, "exact": float(np.mean([hit**count * clear ** (n - count) for count in counts]))},
@@ -138,6 +168,17 @@ def _others(setup: Setup, assay: BaseAssay, counts: list[int]) -> dict[str, Any]
         others["guarantee"] = {"pools": counting + bounds(brief.assay, n, d, error).tests, "positives": d}
         others["lower_bound"] = {"pools": bounds(brief.assay, n, d, brief.error).capacity_bound, "positives": d}
     return others
+
+
+def _others_by_simulation(setup: Setup, labs: list[AnySimulated], size: int) -> dict[str, Any]:
+    """The paper's figures are for one reading of one target, so there are none."""
+    alone, dorfman = (np.mean([trade.dorfman_scores(lab, k, setup.covers_ct) for lab in labs], 0) for k in (1, size))
+    return {
+        "alone": {"pools": setup.samples.count, "exact": float(alone[EXACT])},
+        "dorfman": {"pool_size": size, "pools": float(dorfman[POOLS]), "exact": float(dorfman[EXACT])},
+        "guarantee": None,
+        "lower_bound": None,
+    }
 
 
 def _dorfman(assay: BaseAssay, n: int, counts: list[int], size: int) -> dict[str, float]:

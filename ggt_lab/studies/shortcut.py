@@ -42,7 +42,7 @@ def rule_trials(setup: Setup, pools: Array, seeds: list[int]) -> tuple[Array, Ar
 
 def _planted(setup: Setup, seed: int) -> int:
     lab = setup.seeded(seed).simulated_lab()
-    return len(lab.compare(np.arange(0))["planted"]) if lab else 0
+    return len(lab.compare(np.arange(0))["planted"]) if isinstance(lab, Simulated) else 0
 
 
 @kernel

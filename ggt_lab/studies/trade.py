@@ -5,9 +5,10 @@ from typing import Any
 
 import numpy as np
 
+from ggt_lab.assay.base import BaseAssay
 from ggt_lab.assay.qpcr import STRONGEST_CT, Qpcr
 from ggt_lab.campaign.setup import Setup
-from ggt_lab.labs.simulated import Simulated
+from ggt_lab.labs.panel import AnySimulated
 from ggt_lab.pools.designs import alone, dorfman
 from ggt_lab.pools.readings import Readings
 from ggt_lab.pools.rounds import Round
@@ -20,13 +21,25 @@ DORFMAN_SIZES = (4, 8, 16)
 
 def other_scopes(setup: Setup) -> list[Setup]:
     """The same protocol at other values of `find_ct`. There are none for the counting assays."""
-    assay, rule = setup.protocol.assay, setup.export_rule
-    if not isinstance(assay, Qpcr):
-        return []
-    latest = min(assay.last_ct - 2.5, (rule and rule.ct_below) or np.inf)
-    cts = [ct for step in STEPS if STRONGEST_CT + 4 <= (ct := assay.covers_ct + step) <= latest]
-    assays = (assay.model_copy(update={"find_ct": ct}) for ct in cts)
-    return [replace(setup, protocol=setup.protocol.model_copy(update={"assay": each})) for each in assays]
+    protocol, rule = setup.protocol, setup.export_rule
+    assays = [assay for assay in protocol.assays.values() if isinstance(assay, Qpcr)]
+    latest = (rule and rule.ct_below) or np.inf
+
+    def moved(assay: BaseAssay | None, step: int) -> BaseAssay | None:
+        return assay.model_copy(update={"find_ct": assay.covers_ct + step}) if isinstance(assay, Qpcr) else assay
+
+    def at(step: int) -> Setup:
+        targets = {
+            name: own.model_copy(update={"assay": moved(own.assay, step)}) for name, own in protocol.targets.items()
+        }
+        changed = protocol.model_copy(update={"assay": moved(protocol.assay, step), "targets": targets})
+        return replace(setup, protocol=changed)
+
+    return [
+        at(step)
+        for step in (STEPS if assays else ())
+        if all(STRONGEST_CT + 4 <= own.covers_ct + step <= min(own.last_ct - 2.5, latest) for own in assays)
+    ]
 
 
 def summary(scores: np.ndarray) -> dict[str, Any]:
@@ -42,23 +55,22 @@ def summary(scores: np.ndarray) -> dict[str, Any]:
     }
 
 
-def dorfman_scores(lab: Simulated, size: int, covers_ct: float | None) -> list[int]:
+def dorfman_scores(lab: AnySimulated, size: int, covers_ct: float | None) -> list[int]:
     """The textbook's two stages: test alone every member of a pool that amplified, and believe each reading."""
 
-    def fired(number: int, pools: Listed) -> np.ndarray:
-        return pools.select(
-            lab.read(Round(number, 0, "screen", pools, Readings.awaiting(len(pools)))).outcomes > 0
-        ).members
+    def read(number: int, pools: Listed) -> Round:
+        round_ = Round(number, 0, "screen", pools, Readings.awaiting(len(pools)))
+        return replace(round_, readings=lab.read(round_))
 
     n = lab.samples
     first = dorfman(n, np.arange(n), size)
-    members = fired(1, first)
-    second = alone(n, members if size > 1 else members[:0])
-    marks = lab.compare(fired(2, second) if size > 1 else members, covers_ct)
+    last = read(1, first)
+    second = alone(n, first.select((last.outcomes > 0) & (size > 1)).members)
+    marks = lab.believe(read(2, second) if len(second) else last, covers_ct)
     return marked(marks, True, [first, second] if len(second) else [first], None)
 
 
-def dorfman_rows(labs: list[Simulated], largest: int, covers_ct: float | None) -> list[dict[str, Any]]:
+def dorfman_rows(labs: list[AnySimulated], largest: int, covers_ct: float | None) -> list[dict[str, Any]]:
     sizes = sorted({min(size, largest) for size in DORFMAN_SIZES}, reverse=True)
     return [
         {"pool_size": size} | summary(np.array([dorfman_scores(lab, size, covers_ct) for lab in labs]))

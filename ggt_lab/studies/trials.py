@@ -18,7 +18,7 @@ from ggt_lab.campaign.journal import Journal
 from ggt_lab.campaign.loop import InProcess, advance
 from ggt_lab.campaign.record import Record
 from ggt_lab.campaign.setup import Setup
-from ggt_lab.labs.simulated import Simulated
+from ggt_lab.labs.panel import AnySimulated
 from ggt_lab.pools.sets import Pools
 from ggt_lab.protocol.labs import SimulatedLab
 from ggt_lab.protocol.stages import Screen
@@ -47,7 +47,10 @@ class Job:
         protocol = with_pools(self.setup, self.pools[-1]).protocol
         facts = protocol.model_dump(mode="json", exclude={"name", "seed"}, exclude_defaults=True)
         true_assay = protocol.lab.assay if isinstance(protocol.lab, SimulatedLab) else None
-        models = [type(assay).__name__ for assay in (protocol.assay, true_assay)]
+        models = [
+            type(assay).__name__
+            for assay in (protocol.assay, true_assay, *(own.assay for own in protocol.targets.values()))
+        ]
         text = json.dumps([facts, models, self.setup.hashes, self.pools, self.seed], sort_keys=True)
         return hashlib.sha256(text.encode()).hexdigest()[:32]
 
@@ -70,10 +73,11 @@ def has_shortcut(setup: Setup) -> bool:
     sized = protocol.assay.depends_on_size or (
         isinstance(lab, SimulatedLab) and lab.assay and lab.assay.depends_on_size
     )
-    return plain_rule and not sized and protocol.pooling.max_pools is None
+    drawn = isinstance(lab, SimulatedLab) and lab.assay and lab.assay.based_on
+    return plain_rule and not sized and protocol.pooling.max_pools is None and setup.panel.is_plain and not drawn
 
 
-def play(setup: Setup, lab: Simulated | None = None) -> Record:
+def play(setup: Setup, lab: AnySimulated | None = None) -> Record:
     """One whole campaign, through the same loop as a live one."""
     with closing(Journal.in_memory(setup)) as journal:
         return advance(journal, InProcess(), lab or setup.simulated_lab())

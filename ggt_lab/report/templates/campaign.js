@@ -67,6 +67,10 @@ function choose(at) {
   const why = byId("why");
   why.replaceChildren();
   add(why, "h3", `${id}: ${call}`);
+  for (const [name, letters, numbers] of data.targets.filter(([, letters]) => at < letters.length)) {
+    const own = Object.keys(SIGNS).find((word) => word[0] === letters[at]), [chance, ct] = numbers[at];
+    add(why, "div", `${SIGNS[own]} ${name}: ${own}, ${percent(chance)}${ct === null ? "" : `, about Ct ${ct.toFixed(1)}`}`);
+  }
   add(why, "p", reason(call, score, pools));
   if (cts.length) add(why, "p", scope(call, cts));
   if (data.summarised || !links) add(why, "p", "Pools of rounds that are too large to draw are not listed.").className = "soft";
