@@ -5,7 +5,8 @@ its negative pools look right. The likelihood of a figure θ is that of the read
 
     Z(θ) / Z(θ₀) = the mean, over lists drawn under θ₀, of P(readings | list, θ) / P(readings | list, θ₀).
 
-This is Monte Carlo maximum likelihood (Geyer and Thompson). θ₀ moves to each estimate in turn, from a poor assay.
+That holds up only near θ₀, so expectation-maximisation first moves θ₀ to the estimate. It fits the prevalence too: a
+hint that is too low in every run would otherwise make true positives look like false readings.
 """
 
 from collections.abc import Mapping, Sequence
@@ -19,6 +20,7 @@ from scipy.special import logsumexp
 from ggt_lab.assay.base import BaseAssay
 from ggt_lab.assay.belief import JEFFREYS, Belief, Beliefs, ControlCounts, exact_at, rate_belief, spread_belief
 from ggt_lab.assay.qpcr import Qpcr
+from ggt_lab.base.arrays import Array
 from ggt_lab.base.errors import GgtLabError
 from ggt_lab.base.workers import in_turn
 from ggt_lab.campaign.journal import read_record
@@ -28,7 +30,7 @@ from ggt_lab.pools.sets import Listed
 from ggt_lab.stages.belief import LoadBelief, belief_of
 from ggt_lab.stages.brief import Finding, Turn
 
-PASSES, RATE_NODES, SPREAD_NODES = 3, 200, 30
+PASSES, RATE_NODES, SPREAD_NODES = 8, 200, 30
 START = {"sensitivity": 0.85, "specificity": 0.95}
 _FITTED = {"sensitivity", "specificity", "ct_sd", "based_on", "find_ct", "typical_ct"}
 
@@ -38,6 +40,7 @@ class Learnt(NamedTuple):
     beliefs: Beliefs
     runs: int
     pools: int
+    unsure: int  # runs whose list is more likely wrong than right
 
 
 def read_runs(folders: Sequence[Path]) -> dict[str, list[Turn]]:
@@ -72,25 +75,37 @@ def learn(runs: Sequence[Turn]) -> Learnt:
         "specificity": rate_belief(seen.clean + JEFFREYS, seen.strays + JEFFREYS, RATE_NODES),
     } | ({"ct_sd": spread_belief(stated.ct_sd, 1, SPREAD_NODES)} if isinstance(stated, Qpcr) else {})
     figures: Mapping[str, float] = START | ({"ct_sd": stated.ct_sd} if isinstance(stated, Qpcr) else {})
+    hint, samples = None, sum(run.brief.samples for run in runs)
     for _ in range(PASSES):
-        cells = [_cells(run, figures) for run in runs]
-        beliefs = {
-            key: belief.given(
-                np.sum([logsumexp(own.logs(key, belief.values), b=own.weights[:, None], axis=0) for own in cells], 0)
-            )
-            for key, belief in before.items()
-        }
-        figures = {key: round(belief.mean, 4) for key, belief in beliefs.items()}
+        cells, counts, confidences = zip(*(_decoded(run, figures, hint) for run in runs), strict=True)
+        hint = min((sum(counts) + JEFFREYS) / samples, 0.5)
+        logs = {key: [own.logs(key, belief.values) for own in cells] for key, belief in before.items()}
+        figures = {key: before[key].given(_summed(cells, logs[key], False)).mean for key in before}
+    beliefs = {key: before[key].given(_summed(cells, logs[key], True)) for key in before}
+    figures = {key: round(belief.mean, 4) for key, belief in beliefs.items()}
     firmness = min(_controls_worth(beliefs[key]) for key in START)
     assay = exact_at(stated, figures).model_copy(update={"based_on": firmness})
-    return Learnt(assay, beliefs, len(runs), sum(len(round_.pools) for run in runs for round_ in run.history))
+    pools = sum(len(round_.pools) for run in runs for round_ in run.history)
+    return Learnt(assay, beliefs, len(runs), pools, sum(confidence < 0.5 for confidence in confidences))
 
 
-def _cells(run: Turn, figures: Mapping[str, float]) -> Cells:
-    belief = belief_of(replace(run, brief=replace(run.brief, assay=exact_at(run.brief.assay, figures))))
+def _decoded(run: Turn, figures: Mapping[str, float], hint: float | None) -> tuple[Cells, float, float]:
+    """A run under these figures, with its expected count of positives and its confidence."""
+    brief = replace(run.brief, assay=exact_at(run.brief.assay, figures), prevalence=hint or run.brief.prevalence)
+    belief = belief_of(replace(run, brief=brief))
+    count = float(belief.posterior.probabilities.sum())
     if isinstance(belief, LoadBelief):
-        return ct_cells(belief.explanation.evidence, belief.posterior)
-    return count_cells(belief.evidence, belief.posterior)
+        return ct_cells(belief.explanation.evidence, belief.posterior), count, belief.posterior.confidence
+    return count_cells(belief.evidence, belief.posterior), count, belief.posterior.confidence
+
+
+def _summed(runs: Sequence[Cells], logs: list[Array], lists_summed_out: bool) -> Array:
+    """Over the runs: log Z(θ) / Z(θ₀), or else the expected log likelihood that EM maximises."""
+    each = (
+        logsumexp(own, b=cells.weights[:, None], axis=0) if lists_summed_out else cells.weights @ own
+        for cells, own in zip(runs, logs, strict=True)
+    )
+    return np.asarray(sum(each))
 
 
 def _controls_worth(belief: Belief) -> int:

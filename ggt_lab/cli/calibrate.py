@@ -111,6 +111,11 @@ def _from_runs(folders: tuple[Path, ...], target: str | None) -> Iterator[str]:
             for key, found in estimates.items()
             if not found["low"] <= getattr(stated, key) <= found["high"] + 0.001
         ]
+        if 3 * fit.unsure > fit.runs:
+            lines.append(
+                f"# {counted(fit.unsure, 'run')} left the positives in doubt, so these figures may be too low and "
+                "their intervals too narrow. Add runs that ended `done`."
+            )
         yield "\n".join(lines)
 
 
