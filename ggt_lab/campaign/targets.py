@@ -17,7 +17,7 @@ def target_problems(setup: Setup) -> Iterator[Problem]:
     names = Counter(
         name.casefold()
         for target, reads in setup.panel.targets.items()
-        for name in (reads if target in reads else (target, *reads))
+        for name in (reads if target.casefold() in map(str.casefold, reads) else (target, *reads))
     )
     if twice := [repr(name) for name, times in names.items() if times > 1]:
         yield ("targets",), f"{listed(twice)} names two targets or reads; give each its own name"
