@@ -117,6 +117,7 @@ class Setup:
             max_uses=self._max_uses(),
             max_pools=protocol.pooling.max_pools or (2 * n if self.files_lab else UNLIMITED),
             design=self.design,
+            costs=protocol.costs,
             panel=self.panel,
             targets={} if self.panel.is_plain else {name: self._target_brief(name) for name in self.panel.targets},
         )

@@ -66,3 +66,20 @@ def _list(
                     kept += 1
             fill(target, state, slot, was)
     return kept
+
+
+def faint_additions(target: Target, anchors: Listed, weights: Array, below: float) -> Array:
+    """[samples]: the mean odds of adding each to an anchor, where those are under `below`."""
+    return _faint(target, anchors.starts, anchors.members, weights, below)
+
+
+@kernel
+def _faint(target: Target, starts: Array, members: Array, weights: Array, below: float) -> Array:
+    chances = np.zeros(len(target.by_sample))
+    for anchor in range(len(weights)):
+        state = start(target, members[starts[anchor] : starts[anchor + 1]], 0.0)
+        none = max(offer(target, state, -1, 0.0)[0], 1e-300)
+        for sample in range(len(chances)):
+            odds = state.odds[sample] / none
+            chances[sample] += weights[anchor] * odds if odds < below else 0.0
+    return chances

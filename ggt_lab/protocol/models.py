@@ -7,10 +7,11 @@ from pydantic import Field, model_validator
 from ggt_lab.assay.base import BaseAssay
 from ggt_lab.assay.models import Assay, Classical
 from ggt_lab.base import limits
-from ggt_lab.base.model import Chance, Count, Model, either
+from ggt_lab.base.model import Chance, Count, Model, Number, either
 from ggt_lab.protocol.labs import Lab
 from ggt_lab.protocol.stages import AnyStage, Estimate, Refine, Screen, Stage
 
+Price = Annotated[Number, Field(ge=0, le=1e12)]
 Seed = Annotated[int, Field(strict=True, ge=0, lt=2**64)]
 
 
@@ -23,6 +24,26 @@ class Pooling(Model):
     """Pools that one sample can go into."""
     max_pools: Count | None = None
     """The budget. Default: twice the samples for a files lab, else none."""
+
+
+class Costs(Model):
+    """What the lab pays, in any one unit. The planner keeps the expected sum low."""
+
+    pool: Price = 0.0
+    """For testing one pool."""
+    transfer: Price = 0.0
+    """For putting one sample into one pool."""
+    round: Price = 0.0
+    """For each round, whatever its size."""
+
+    @model_validator(mode="after")
+    def _not_free(self) -> Self:
+        if not self.pool and not self.transfer:
+            raise ValueError("needs a price for a pool or for a transfer, or no round would be too large; give one")
+        return self
+
+    def total(self, pools: float, transfers: float, rounds: float) -> float:
+        return self.pool * pools + self.transfer * transfers + self.round * rounds
 
 
 ColumnName = Annotated[
@@ -97,6 +118,8 @@ class Protocol(Model):
     prevalence: Chance | None = None
     """What the lab expects: a hint, never trusted."""
     pooling: Pooling = Pooling()
+    costs: Costs | None = None
+    """Without it, the planner spends as few pools as it can in a handful of rounds."""
     stages: Annotated[tuple[Stage, ...], Field(min_length=1)] = (
         Stage(estimate=Estimate()),
         Stage(screen=Screen()),

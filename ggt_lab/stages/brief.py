@@ -16,6 +16,7 @@ from ggt_lab.decoders.calls import Calls
 from ggt_lab.pools.panel import SOLE_TARGET, Panel
 from ggt_lab.pools.rounds import Design, History
 from ggt_lab.pools.sets import Pools
+from ggt_lab.protocol.models import Costs
 from ggt_lab.protocol.stages import AnyStage, Estimate, Refine, Screen
 
 PLAIN = Panel.sole()
@@ -48,6 +49,7 @@ class Brief:
     max_uses: Array | None = None  # [samples]
     max_pools: int = UNLIMITED
     design: Design | None = None
+    costs: Costs | None = None
     controls: ControlCounts = NO_CONTROLS  # as the plates so far have read, for an assay in doubt
     panel: Panel = PLAIN
     targets: Mapping[str, TargetBrief] = field(default_factory=dict)  # empty where the panel is plain

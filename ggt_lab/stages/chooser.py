@@ -14,8 +14,9 @@ from ggt_lab.assay.base import BaseAssay
 from ggt_lab.base.arrays import Array
 from ggt_lab.stages.doubts import Doubts, together
 from ggt_lab.stages.growth import REACH, Links, grow, replay
+from ggt_lab.stages.outlook import Left, Outlook, overlap
 
-SHARPNESS = 2.0  # a pool scales a rival's odds by the Bhattacharyya overlap of their readings, to this power
+TOLERANCE = 0.002  # of a pool's worth for its price, within which the longer of two growths is kept
 
 
 class Doubted(NamedTuple):
@@ -36,24 +37,31 @@ class _Half:
         lists = (held.starts, held.members, added.starts, added.members, dropped.starts, dropped.members)
         self.links = Links(*lists, doubts.anchor, len(doubts.anchors), first_rows)
         self._doubts, self._odds = doubts, doubts.odds.copy()
-        self.doubt, self.worth = doubts.weigh(self._odds)
+        self.targets = first_rows // rows
+        self.shares = doubts.shares
+        self.doubts, self.worth = doubts.weigh(self._odds)
+
+    def unsure(self, enough: float) -> float:
+        return self._doubts.unsure(self._odds, enough)
 
     def test(self, members: Array, table: Array) -> None:
         self._odds *= 1 - replay(self.links, self.worth, table, members)[1]
-        self.doubt, self.worth = self._doubts.weigh(self._odds)
+        self.doubts, self.worth = self._doubts.weigh(self._odds)
 
 
 def choose_pools(
     targets: list[Doubted],
     uses_left: Array,
     largest: int,
+    outlook: Outlook,
     rng: np.random.Generator,
-) -> Iterator[tuple[Array, float, float]]:
-    """Pools, each with the doubt expected before and after it. Ends when no pool would tell anything."""
+) -> Iterator[tuple[Array, Left]]:
+    """An empty pool, then the chosen ones while any would tell something, each with the doubt expected after it."""
     most = max(int(half.anchors.sizes().max()) for target in targets for half in target.halves) + 1
     grower, judge = (_Half([target.halves[half] for target in targets], most + 1) for half in (0, 1))
     power = cache(lambda size: np.concatenate([_power(target.assay, most, size) for target in targets]))
     by_size = any(target.assay.depends_on_size for target in targets)
+    prices = outlook.prices
     uses_left, size, idle = uses_left.copy(), largest, 0
 
     def candidates() -> Iterator[tuple[float, Array]]:
@@ -64,16 +72,21 @@ def choose_pools(
                 moves = grow(grower.links, grower.worth, power(cap), seed, order, cap)
                 values = replay(judge.links, judge.worth, power(cap), moves)[0]
                 if len(moves):
-                    kept = moves[: np.flatnonzero(values >= values.max() - 0.01 * abs(values.max()))[-1] + 1]
+                    values /= prices.of_pool(0) + prices.transfer * np.minimum(np.arange(len(moves)) + 1, cap)
+                    kept = moves[: np.flatnonzero(values >= values.max() - TOLERANCE * abs(values.max()))[-1] + 1]
                     members = np.flatnonzero(np.bincount(kept) % 2)
                     table = power(len(members) if by_size else cap)
-                    yield (
-                        sum(float(h.worth @ replay(h.links, h.worth, table, members)[1]) for h in (grower, judge)),
-                        members,
-                    )
+                    value = sum(float(h.worth @ replay(h.links, h.worth, table, members)[1]) for h in (grower, judge))
+                    yield value * prices.pool / prices.of_pool(len(members)), members
 
+    def left() -> Left:
+        parts = zip(*((half.doubts, half.shares / 2, half.targets) for half in (grower, judge)), strict=True)
+        doubts, shares, owners = map(np.concatenate, parts)
+        return Left(doubts, shares, owners, (grower.unsure(outlook.enough) + judge.unsure(outlook.enough)) / 2)
+
+    yield uses_left[:0], left()
     while idle < 2:
-        before = (grower.doubt + judge.doubt) / 2
+        before = float(grower.doubts @ grower.shares)
         value, members = max(candidates(), key=lambda found: found[0], default=(0.0, uses_left[:0]))
         idle = idle + 1 if value <= 1e-6 * before else 0
         if not idle:
@@ -81,17 +94,16 @@ def choose_pools(
                 half.test(members, power(len(members) if by_size else largest))
             uses_left[members] -= 1
             size = len(members)
-            yield members, before, (grower.doubt + judge.doubt) / 2
+            yield members, left()
         grower, judge = judge, grower
 
 
 def _power(assay: BaseAssay, most: int, size: int) -> Array:
-    """[count, shift]: the share of a rival's odds that one reading removes."""
+    """[count, shift]: the share of a rival's odds that one reading removes: 1 − BC², by Bhattacharyya's BC."""
     counts = np.arange(most + 1)[:, None]
     f, g = (assay.chance(counts, size), assay.chance(np.maximum(counts + np.arange(-REACH, REACH + 1), 0), size))
-    overlap = np.sqrt(f * g) + np.sqrt((1 - f) * (1 - g))
     # Never all of them: the anchors are a sample, and may have missed a positive that masks the reading.
-    return np.asarray(np.where(f == g, 0, np.clip(1 - overlap**SHARPNESS, 0, 0.98)))
+    return np.asarray(np.where(f == g, 0, np.clip(1 - overlap(f, g, 0.5), 0, 0.98)))
 
 
 def _seeds(

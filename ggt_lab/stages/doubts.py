@@ -11,7 +11,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from ggt_lab.base.arrays import Array, offsets
-from ggt_lab.decoders.neighbours import neighbours
+from ggt_lab.decoders.neighbours import Neighbours, neighbours
 from ggt_lab.decoders.posterior import Posterior
 from ggt_lab.pools.sets import Listed
 
@@ -19,6 +19,9 @@ ANCHORS = 400
 STRETCHES = 8
 RIVALS = 8_000  # at least; more for many samples
 DISTANT_RIVALS = 400
+SHARED = 0.15  # of a pool, for a question that shares it
+SUSPECT = 0.02  # a sample this likely is an open question, whatever the odds of adding it
+FAINT = 0.006  # one more positive at lower odds than these is no open question, but a matter of clearing
 
 
 @dataclass(frozen=True, eq=False)
@@ -30,30 +33,46 @@ class Doubts:
     odds: Array  # [rivals]
     question: Array  # [rivals]
     weights: Array  # [questions]
+    asker: Array  # [questions]: its anchor
+    is_shared: Array  # [questions]: one pool can settle many such, as it can additions
+    shares: Array  # [anchors]: each one's weight among its target's
 
-    def weigh(self, odds: Array) -> tuple[float, Array]:
-        """The doubt under these odds, and what ruling out each rival is worth."""
+    def weigh(self, odds: Array) -> tuple[Array, Array]:
+        """Each anchor's doubt under these odds, and what ruling out each rival is worth."""
         sums = np.bincount(self.question, odds, len(self.weights))
-        return float(self.weights @ np.log1p(sums)), odds * (self.weights / (1 + sums))[self.question]
+        doubts = np.bincount(self.asker, self.weights * np.log1p(sums), len(self.shares)) / self.shares
+        return doubts, odds * (self.weights / (1 + sums))[self.question]
+
+    def unsure(self, odds: Array, enough: float) -> float:
+        """How far the questions' odds, from even ones down, still lie above `enough`: the sum of those logs."""
+        sums = np.bincount(self.question, odds, len(self.weights))
+        return float((self.weights * np.where(self.is_shared, SHARED, 1)) @ np.log1p(np.minimum(sums, 1) / enough))
 
 
-def find_doubts(posterior: Posterior, rng: np.random.Generator) -> list[Doubts]:
+def find_doubts(posterior: Posterior, rng: np.random.Generator, with_faint: bool) -> list[Doubts]:
     """The doubt twice over, from halves of the draws that share only the lists that were drawn often."""
     draws = posterior.draws.draws
     # Neighbouring draws are alike, so whole stretches go to one half.
     stretch = np.arange(len(draws)) * STRETCHES // len(draws) % 2
     often = (draws > 2) | (len(draws) < STRETCHES)
-    return [_doubts(posterior, np.where(often, draws / 2, draws * (stretch == half)), rng) for half in (0, 1)]
+    shares = (np.where(often, draws / 2, draws * (stretch == half)) for half in (0, 1))
+    return [_doubts(posterior, each, rng, with_faint) for each in shares]
 
 
-def _doubts(posterior: Posterior, shares: Array, rng: np.random.Generator) -> Doubts:
-    draws, n = posterior.draws, len(posterior.probabilities)
-    shares = shares / shares.sum()
-    picks = np.searchsorted(np.cumsum(shares), (np.arange(ANCHORS) + rng.random()) / ANCHORS)
-    weights = np.bincount(np.minimum(picks, len(shares) - 1), minlength=len(shares)) / ANCHORS
-    anchors, weights = draws.lists.select(weights > 0), weights[weights > 0]
+def drawn_anchors(lists: Listed, shares: Array, count: int, rng: np.random.Generator) -> tuple[Listed, Array]:
+    """A systematic sample of the lists, and each one's weight."""
+    picks = np.searchsorted(np.cumsum(shares / shares.sum()), (np.arange(count) + rng.random()) / count)
+    weights = np.bincount(np.minimum(picks, len(shares) - 1), minlength=len(shares)) / count
+    return lists.select(weights > 0), weights[weights > 0]
 
+
+def _doubts(posterior: Posterior, shares: Array, rng: np.random.Generator, with_faint: bool) -> Doubts:
+    n = len(posterior.probabilities)
+    anchors, weights = drawn_anchors(posterior.draws.lists, shares, ANCHORS, rng)
     near = neighbours(posterior.target, anchors, weights * max(RIVALS, 12 * n), rng)
+    if not with_faint:
+        kept = (near.dropped >= 0) | (near.odds >= FAINT) | (posterior.probabilities[near.added] >= SUSPECT)
+        near = Neighbours(*(column[kept] for column in near))
     # Any number of samples can be added at once, so each addition is a question of its own.
     is_addition = near.dropped < 0
     slot = near.anchor.astype(np.int64) * (n + 1) + near.dropped
@@ -70,6 +89,9 @@ def _doubts(posterior: Posterior, shares: Array, rng: np.random.Generator) -> Do
         np.concatenate([near_odds, odds]),
         np.concatenate([np.cumsum(opens) - 1, len(near_weights) + anchor]),
         np.concatenate([near_weights, weights]),
+        np.concatenate([near.anchor[opens], np.arange(len(weights))]),
+        np.append(is_addition[opens], np.ones(len(weights), bool)),
+        weights,
     )
 
 
@@ -115,4 +137,7 @@ def together(parts: list[Doubts]) -> Doubts:
         np.concatenate([part.odds for part in parts]),
         np.concatenate([part.question + questions[at] for at, part in enumerate(parts)]),
         np.concatenate([part.weights for part in parts]),
+        np.concatenate([part.asker + anchors[at] for at, part in enumerate(parts)]),
+        np.concatenate([part.is_shared for part in parts]),
+        np.concatenate([part.shares for part in parts]),
     )

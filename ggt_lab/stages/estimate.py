@@ -9,6 +9,7 @@ from ggt_lab.pools.sets import Listed
 from ggt_lab.stages.belief import CountBelief, belief_of
 from ggt_lab.stages.brief import Finding, Plan, Turn
 from ggt_lab.stages.refine import next_pools
+from ggt_lab.stages.rounds import Limits
 from ggt_lab.stages.standing import Standing
 from ggt_lab.theory.information import most_informative
 
@@ -44,7 +45,7 @@ def sequential(turn: Turn) -> Plan | Finding:
         return Finding(count=count, count_error=doubt, count_basis="model")
     rounds_left = SEQUENTIAL_ROUNDS - len(turn.own_rounds)
     standing = Standing(belief.turn, {SOLE_TARGET: belief})
-    answer = next_pools(standing, rounds_left, turn.pools_left, turn.error / 4, haste=2.0)
+    answer = next_pools(standing, Limits(rounds_left, turn.pools_left, haste=3.0), turn.error / 2)
     if isinstance(answer, str):
         why = f"The count is most likely {count:,}, but only with chance {1 - doubt:.2f}. {answer}"
         return Finding(replace(belief.calls, settled=False).warned(why))

@@ -23,6 +23,8 @@ from ggt_lab.stages.belief import belief_of
 from ggt_lab.stages.brief import ASSUMED_PREVALENCE, Brief, Finding, Plan, Turn
 from ggt_lab.stages.loads.screen import screen_shape
 from ggt_lab.stages.loads.sizing import out_of_reach
+from ggt_lab.stages.opening import Job, cheapest_shape
+from ggt_lab.stages.outlook import Prices
 from ggt_lab.stages.refine import ALONE_NOTE
 from ggt_lab.theory.design import Rates, best_rates, rates_at
 
@@ -148,8 +150,8 @@ def _balanced(turn: Turn, spec: Screen) -> Plan | Finding:
     n, (count, high) = brief.samples, _counts(turn)
     free_hand = spec.pools == "auto" and not spec.pool_size and not spec.q and spec.decoder != "rule"
     one_each = Plan(designs.alone(n, np.flatnonzero(room > 0)), {"warning": ALONE_NOTE})
-    if free_hand and turn.refined_later and not sizing.pooling_pays(brief.assay, n, count, brief.largest_pool):
-        return one_each
+    if turn.refined_later and spec.pools == "auto":
+        return _opening(turn, spec, count)
     size = _pool_size(turn, spec, count if turn.refined_later or spec.pools != "auto" else high)
     pools = _pool_count(turn, spec, size)
     perfect_alone = brief.assay.chance(1, 1) - brief.assay.chance(0, 1) > 1 - turn.error / n
@@ -160,15 +162,25 @@ def _balanced(turn: Turn, spec: Screen) -> Plan | Finding:
     pools = math.ceil(pools)
     if turn.refined_later:
         room = np.minimum(room, np.maximum(room // 2, 1))  # the rest is for the doubtful
-        if free_hand:
-            # Whole uses: a sample with fewer than the others would hold the confidence back.
-            uses = max(min(round(pools * size / n), int(room.max())), 1)
-            size = min(max(round(uses * n / pools), 1), brief.largest_pool, 2 * size)
-            pools = math.ceil(uses * n / size)
-            room = np.minimum(room, uses)
     if not (spec.pool_size or spec.q):
         size = min(max(size, math.ceil(n / pools)), brief.largest_pool)  # every sample at least once
     return _dealt(turn, spec, pools, size, room)
+
+
+def _opening(turn: Turn, spec: Screen, count: int) -> Plan:
+    """Half of each sample's uses and a third of the budget are kept for `refine`. Earlier rounds count as uses."""
+    brief, n = turn.brief, turn.brief.samples
+    room = np.minimum(turn.uses_left, np.maximum(turn.uses_left // 2, 1))
+    caps = (brief.largest_pool, max(min(int(room.max()), 10**4), 1), min(turn.pools_left * 2 // 3, limits.POOLS))
+    job = Job(
+        brief.assay, n, count, brief.known is not None, turn.error, *caps, Prices.of(brief, count, for_screen=True)
+    )
+    uses, size = cheapest_shape(job, _pool_size(turn, spec, count) if spec.pool_size or spec.q else None)
+    if size == 1 and not spec.pool_size and brief.largest_pool > 1:
+        return Plan(designs.alone(n, np.flatnonzero(room > 0)), {"warning": ALONE_NOTE})
+    used = sum((round_.pools.uses() for round_ in turn.history), np.zeros(n, np.int64))
+    room = np.minimum(room, np.maximum(uses - np.minimum(used, uses // 2), 1))
+    return _dealt(turn, spec, max(math.ceil(room.sum() / size), 1), size, room)
 
 
 def _balanced_for_loads(turn: Turn, spec: Screen, assay: Qpcr) -> Plan | Finding:

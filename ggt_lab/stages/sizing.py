@@ -51,14 +51,8 @@ def pool_size(assay: BaseAssay, n: int, count: int, largest: int) -> int:
     return sparse if sparse_bits >= 0.9 * bits else size
 
 
-def pooling_pays(assay: BaseAssay, n: int, count: int, largest: int) -> bool:
-    """Whether the best pool tells clearly more than a sample alone. Without that, pooling only adds rounds."""
-    bits, bits_alone = most_informative(assay, n, count, largest)[1], most_informative(assay, n, count, 1)[1]
-    return bits_alone < 1e-9 or bits > 1.2 * bits_alone
-
-
 def opening_pools(assay: BaseAssay, n: int, count: int, size: int, spent: int) -> int:
-    """The size of a screen that `refine` follows."""
+    """The size of a Bernoulli screen that `refine` follows."""
     bits = max(most_informative(assay, n, count, size)[1], 0.02)
     return max(round(OPENING_SHARE * (log2_lists(n, count) + 2) / bits - spent / 2), 1)
 

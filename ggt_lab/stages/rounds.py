@@ -1,0 +1,122 @@
+"""A round of `refine` under a counting assay: the open questions first, and then the clearing."""
+
+from collections.abc import Iterator
+from itertools import chain, islice
+from typing import NamedTuple
+
+import numpy as np
+from scipy.special import entr
+
+from ggt_lab.base.arrays import Array
+from ggt_lab.decoders.doubted import Inference
+from ggt_lab.stages import informative
+from ggt_lab.stages.brief import UNLIMITED, Turn
+from ggt_lab.stages.chooser import Doubted, choose_pools
+from ggt_lab.stages.clearing import Clearer, Hidden
+from ggt_lab.stages.doubts import find_doubts
+from ggt_lab.stages.outlook import LEFT_HIDDEN, Clearing, Left, Outlook, Prices
+
+PRESSURE = {1: 200, 2: 12, 3: 3}  # by the rounds left: how much dearer one more round is
+TIGHT = 0.6  # the share of a fixed schedule that the work must take, for every place in it to be used
+LOOK_AHEAD = 0.25  # of what is still to pay: how far past the cheapest round so far a cheaper one is looked for
+# Below a threshold, say, pools tell little until one fires. A round then goes on while they do this well, of its first.
+PACE, PACE_POOLS, LARGE_DOUBT, SLOW = 0.7, 4, 3.0, 0.35
+NEAR_END = 0.9  # a confidence
+RIDERS = 0.3  # the share of later pools' room that is counted on for clearing
+
+
+class Limits(NamedTuple):
+    rounds: int  # left, this one included
+    pools: int  # in this round
+    per_round: int = UNLIMITED
+    haste: float = 1.0  # above 1, spends pools to save rounds
+
+
+def counting_round(turn: Turn, targets: list[Inference], limits: Limits, error: float) -> list[Array]:
+    brief, rng, largest = turn.brief, np.random.default_rng(turn.seed("design")), turn.brief.largest_pool
+    prices = Prices.of(brief, max(float(own.posterior.probabilities.sum()) for own in targets))
+    dearest = (
+        max(prices.round, 4 * prices.pool) * PRESSURE[limits.rounds] if limits.rounds in PRESSURE else prices.round
+    )
+    prices = prices._replace(round=dearest * limits.haste)
+    hidden = [Hidden(own.posterior, own.evidence.assay, largest, prices, rng) for own in targets]
+    goal = error * LEFT_HIDDEN / max(prices.round / prices.pool / 20, 1) ** 0.3
+    clearer, room = (
+        Clearer(hidden, turn.uses_left, prices, goal),
+        error - min(goal, sum(own.chances.sum() for own in hidden)),
+    )
+    outlook = min(
+        (Outlook.of(own.evidence.assay, len(own.posterior.best) + 1, largest, prices, room) for own in targets),
+        key=lambda each: each.evidence,
+    )
+    doubt = Left.known(sum(_entropy(own.posterior.probabilities) for own in targets))
+    tight = outlook.pools(doubt) + clearer.pools_needed() > TIGHT * limits.per_round * limits.rounds
+    if tight and _suits_information(targets, limits.pools):
+        return informative.informative_pools(targets[0], limits.pools, turn.uses_left, largest, limits.rounds == 1, rng)
+    doubted = [
+        Doubted(
+            find_doubts(own.posterior, rng, with_faint=tight or _needs_helpers(own, largest, prices)),
+            own.evidence.assay,
+            own.posterior.probabilities,
+        )
+        for own in targets
+    ]
+    most = min(limits.pools, max(2 * brief.samples, 400))
+    pools, left = _open_pools(
+        choose_pools(doubted, turn.uses_left, largest, outlook, rng),
+        outlook,
+        most,
+        tight,
+        needs_one=not clearer.pools_needed(),
+    )
+    for members in pools:
+        clearer.take(members)
+    pools = [clearer.filled(members, largest) for members in pools]
+    # Later rounds' pools will have room for riders, if those are cheap.
+    free = RIDERS * max(outlook.pools(left) - 2, 0) * max(1 - prices.transfer * largest / prices.pool, 0)
+    free *= limits.rounds > 2 and not any(own.assay.depends_on_size for own in hidden)
+    clearing: list[Array] = []
+    while len(pools) + len(clearing) < most + free and (next_one := clearer.next_pool()) is not None:
+        clearing.append(next_one)
+    return (pools + clearing[: max(round(len(clearing) - free), not pools)])[:most]
+
+
+def _suits_information(targets: list[Inference], pools: int) -> bool:
+    """Close to the end the draws hold too few rivals, and the chooser's exact odds do better."""
+    posterior, is_small = targets[0].posterior, len(targets) == 1 and pools <= informative.MOST_POOLS
+    fits = len(posterior.probabilities) <= informative.MOST_SAMPLES and not targets[0].evidence.assay.depends_on_size
+    return is_small and fits and posterior.confidence < NEAR_END
+
+
+def _entropy(probabilities: Array) -> float:
+    return float(entr(probabilities).sum() + entr(1 - probabilities).sum())
+
+
+def _needs_helpers(target: Inference, largest: int, prices: Prices) -> bool:
+    """Then clearing is no simple matter until the positives are known, and the chooser weighs it too."""
+    return Clearing.best(target.evidence.assay, largest, largest, prices).helpers > 0
+
+
+def _open_pools(
+    chosen: Iterator[tuple[Array, Left]], outlook: Outlook, most: int, tight: bool, needs_one: bool
+) -> tuple[list[Array], Left]:
+    """The first pools, as many as cost least together with what they leave to pay; and the doubt that they leave."""
+    _, left = next(chosen)
+    first = list(islice(chosen, min(PACE_POOLS, most)))
+    if first and left.mean > LARGE_DOUBT:
+        gain, price = (left.mean - first[-1][1].mean) / len(first), outlook.prices.of_pool(len(first[0][0]))
+        if gain < SLOW:
+            outlook = outlook._replace(pace=max(PACE * gain, 1e-4), pool_price=price)
+    pools: list[Array] = []
+    spent, count, least = 0.0, 0, np.inf if needs_one else outlook.cost(left)
+    for members, after in chain(first, chosen):
+        pools.append(members)
+        spent += outlook.prices.of_pool(len(members))
+        total = spent + outlook.cost(after)
+        if total < least or (tight and left.mean > outlook.room / 10):
+            least, count, left = total, len(pools), after
+        elif total > least + LOOK_AHEAD * outlook.cost(left):
+            break
+        if len(pools) >= most:
+            break
+    return pools[:count], left
