@@ -101,9 +101,10 @@ def pools_by_sample(pools: Listed) -> Iterator[tuple[int, list[int]]]:
 
 
 def transfers(pools: Listed, layout: Layout, samples: Samples, lab: FilesLab) -> list[Transfer]:
-    plate, volume = source_shape(lab, samples), lab.volumes.transfer if lab.volumes else 0.0
+    plate = source_shape(lab, samples)
+    volumes = [lab.volumes.transfer_into(size) if lab.volumes else 0.0 for size in pools.sizes().tolist()]
     return [
-        Transfer(*samples.source(sample, plate), *layout.place(pool), volume)
+        Transfer(*samples.source(sample, plate), *layout.place(pool), volumes[pool])
         for sample, own in pools_by_sample(pools)
         for pool in own
     ]

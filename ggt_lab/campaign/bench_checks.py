@@ -1,5 +1,6 @@
 """What a files lab's plates, volumes and robots allow, checked before any liquid is spent."""
 
+import math
 from collections.abc import Iterator
 
 from ggt_lab.base.arrays import NEGATIVE
@@ -61,6 +62,13 @@ def _liquid(setup: Setup, lab: FilesLab) -> Iterator[Problem]:
             ("lab",),
             "worklists and the sheet's volumes need the volume of a transfer; add `volumes: {transfer: 5}`, in µL",
         )
+    if lab.volumes and (least := lab.volumes.min_pool):
+        sizes = range(1, min(math.ceil(least / lab.volumes.transfer), setup.brief.largest_pool) + 1)
+        if (most := max(size * lab.volumes.transfer_into(size) for size in sizes)) > lab.well_capacity + 1e-9:
+            yield (
+                ("lab", "volumes", "min_pool"),
+                f"min_pool would put {most:g} µL into a well; lower it, or raise well_capacity",
+            )
     if lab.volumes and uses is not None and (dry := (uses < 1).nonzero()[0]).size:
         start, dead = (
             f"too little is left of {listed(samples.ids(dry))} for one transfer",

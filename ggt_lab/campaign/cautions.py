@@ -31,6 +31,8 @@ def before_the_first_round(setup: Setup) -> Iterator[str]:
             yield f"The robot cannot draw a sample's last {dead:g} µL, so that counts in place of volumes.dead."
         else:
             yield f"The robot cannot draw a sample's last {dead:g} µL. State volumes.sample, or it may draw air."
+    if brief.liquid and (short := np.flatnonzero(brief.liquid.uses(1) < 2)).size:
+        yield f"Too little may be left to test {listed(setup.samples.ids(short))} alone, at `min_pool`."
     if isinstance(brief.assay, Qpcr):
         yield from dict.fromkeys(filter(None, map(out_of_reach, brief.by_target().values())))
     elif (cut_off := _cut_off(setup)) and brief.largest_pool > 1:

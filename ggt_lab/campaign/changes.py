@@ -22,7 +22,7 @@ from ggt_lab.protocol.document import read_document
 from ggt_lab.protocol.labs import FilesLab
 
 _LIMITS = ("max_pools", "max_uses", "max_rounds", "max_pools_per_round")
-_HARMLESS = ("name", "lab.worklists", "lab.export.", "sheet_columns.")
+_HARMLESS = ("name", "costs", "lab.volumes.tips", "lab.worklists", "lab.export.", "sheet_columns.")
 _CUT_OFF = "lab.positive_if"
 _JUDGED = "but exports were judged by the old value; undo that, or submit them again with --replace and --reason"
 

@@ -17,6 +17,7 @@ from ggt_lab.campaign.setup import Setup
 from ggt_lab.decoders.calls import Calls
 from ggt_lab.pools.panel import Panel
 from ggt_lab.pools.rounds import Round
+from ggt_lab.stages.liquid import Liquid
 
 
 def round_folder(folder: Path, number: int) -> Path:
@@ -54,12 +55,18 @@ def _round_files(record: Record, round_: Round) -> Iterator[tuple[str, Callable[
         return worklists.write(job, transfers(pools, layout, samples, lab))
 
     def pool_rows() -> str:
+        volumes = lab.volumes if lab.volumes and lab.volumes.min_pool else None
         rows = (
-            (round_.pool_id(at), *layout.place(at), name)
+            (
+                round_.pool_id(at),
+                *layout.place(at),
+                name,
+                *([f"{volumes.transfer_into(len(pool)):g}"] if volumes else []),
+            )
             for at, pool in enumerate(pools)
             for name in samples.ids(pool.tolist())
         )
-        return csv_text([("pool", "plate", "well", "sample"), *rows])
+        return csv_text([("pool", "plate", "well", "sample", *["volume_ul"] * bool(volumes)), *rows])
 
     yield from ((worklists.file_name(job), partial(worklist, job)) for job in worklists.jobs(lab, samples))
     if record.tag:
@@ -102,8 +109,7 @@ def volumes_left(record: Record) -> Array | None:
     lab = record.setup.files_lab
     if lab is None or lab.volumes is None:
         return None
-    uses = sum((round_.pools.uses() for round_ in record.rounds), np.zeros(1))
-    return np.asarray(record.setup.volumes() - uses * lab.volumes.transfer)
+    return Liquid(lab.volumes, record.setup.volumes()).after(record.rounds).left
 
 
 def sample_cts(calls: Calls | None, samples: int) -> dict[str, Array]:

@@ -57,7 +57,10 @@ def opened(setup: Setup, folder: Path | None, source: Path | None) -> Iterator[J
                 remove_drafts(folder)
                 setup = setup.with_default_seed(record.setup.protocol.seed or 0)
                 if changes := accepted_changes(record, setup, str(source or "protocol")):
-                    if any(change.startswith(("lab.source_plate", "lab.worklists")) for change in changes):
+                    if any(
+                        change.startswith(("lab.source_plate", "lab.worklists", "lab.volumes.tips"))
+                        for change in changes
+                    ):
                         discard_instructions(folder, record)
                     journal.append(events.protocol_event(setup, path, changes))
                 elif record.calls:

@@ -30,6 +30,7 @@ from ggt_lab.protocol.labs import FilesLab, PositiveIf, SimulatedLab
 from ggt_lab.protocol.models import Protocol
 from ggt_lab.protocol.stages import Screen
 from ggt_lab.stages.brief import UNLIMITED, Brief, TargetBrief
+from ggt_lab.stages.liquid import Liquid
 
 log = logging.getLogger("ggt_lab")
 
@@ -118,6 +119,7 @@ class Setup:
             max_pools=protocol.pooling.max_pools or (2 * n if self.files_lab else UNLIMITED),
             design=self.design,
             costs=protocol.costs,
+            liquid=self._liquid(),
             panel=self.panel,
             targets={} if self.panel.is_plain else {name: self._target_brief(name) for name in self.panel.targets},
         )
@@ -173,6 +175,17 @@ class Setup:
                 np.floor((self.volumes() - dead_volume(lab, self.samples)) / lab.volumes.transfer + 1e-9), 0, most
             )
         return None if uses.min() >= UNLIMITED else np.broadcast_to(uses, n).astype(np.int64)
+
+    def _liquid(self) -> Liquid | None:
+        lab = self.protocol.lab
+        if isinstance(lab, FilesLab) and lab.volumes and lab.volumes.min_pool and np.isfinite(self.volumes()).any():
+            return Liquid(lab.volumes, self.volumes() - dead_volume(lab, self.samples))
+        return None
+
+    @property
+    def one_tip_per_sample(self) -> bool:
+        lab = self.protocol.lab
+        return isinstance(lab, FilesLab) and lab.volumes is not None and lab.volumes.tips == "per_sample"
 
     def volumes(self) -> Array:
         """[samples]: µL at the start; infinite where nothing says."""

@@ -1,5 +1,6 @@
 """The `lab` of a protocol."""
 
+import math
 from typing import Annotated, Any, Literal, Self
 
 from pydantic import Discriminator, Field, Tag, model_validator
@@ -102,6 +103,20 @@ class Volumes(Model):
     """What cannot be drawn from a sample's well."""
     sample: Annotated[Positive, Field(le=1e6)] | None = None
     """Of each sample that has no volume in the sheet. Default: no limit."""
+    min_pool: Annotated[Positive, Field(le=1e6)] | None = None
+    """The least that a pool must hold to be tested. A smaller one is made of larger transfers."""
+    tips: Literal["per_transfer", "per_sample"] = "per_transfer"
+    """`per_sample`: one tip draws a sample once, and dispenses it from above into each of its pools."""
+
+    @property
+    def step(self) -> float:
+        """To which a larger transfer is rounded up. Both are whole drops of an Echo."""
+        return 0.1 if self.transfer >= 1 else 0.025
+
+    def transfer_into(self, size: int) -> float:
+        """From each sample of a pool of this size."""
+        share = (self.min_pool or 0) / max(size, 1)
+        return self.transfer if share <= self.transfer else round(math.ceil(share / self.step - 1e-9) * self.step, 3)
 
 
 class Rack(Model):

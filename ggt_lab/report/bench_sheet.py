@@ -24,6 +24,12 @@ def bench_sheet(record: Record, round_: Round) -> str:
         [samples.id(sample), *samples.source(sample, source), pools]
         for sample, pools in pools_by_sample(round_.pools.listed())
     ]
+    volumes, sizes = lab.volumes, round_.pools.sizes().tolist()
+    larger = {
+        pool: volume
+        for pool, size in enumerate(sizes)
+        if volumes and (volume := volumes.transfer_into(size)) > volumes.transfer
+    }
     data = {
         # Browsers share one store among local files, so the key must tell runs and rounds apart.
         "key": f"ggt-lab/{record.trail[0].time}/{setup.protocol.name}/{setup.protocol.seed}/{round_.number}",
@@ -34,6 +40,7 @@ def bench_sheet(record: Record, round_: Round) -> str:
         "pools": layout.pools,
         "controls": [[well, OUTCOME_NAMES[kind]] for well, kind in layout.controls.items()],
         "steps": steps,
+        "larger": larger,
     }
     return render(
         "bench.html",
@@ -43,5 +50,6 @@ def bench_sheet(record: Record, round_: Round) -> str:
         controls=[_control(setup, well, kind) for well, kind in layout.controls.items()],
         volume=lab.volumes.transfer if lab.volumes else None,
         barcodes=[barcode(record.label(plate)) for plate in layout.plates],
+        one_tip=setup.one_tip_per_sample,
         data=data,
     )

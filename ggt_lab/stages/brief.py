@@ -18,6 +18,7 @@ from ggt_lab.pools.rounds import Design, History
 from ggt_lab.pools.sets import Pools
 from ggt_lab.protocol.models import Costs
 from ggt_lab.protocol.stages import AnyStage, Estimate, Refine, Screen
+from ggt_lab.stages.liquid import Liquid
 
 PLAIN = Panel.sole()
 UNLIMITED = 10**12
@@ -50,6 +51,7 @@ class Brief:
     max_pools: int = UNLIMITED
     design: Design | None = None
     costs: Costs | None = None
+    liquid: Liquid | None = None  # where small pools take more of it than `max_uses` allows for
     controls: ControlCounts = NO_CONTROLS  # as the plates so far have read, for an assay in doubt
     panel: Panel = PLAIN
     targets: Mapping[str, TargetBrief] = field(default_factory=dict)  # empty where the panel is plain
@@ -153,7 +155,11 @@ class Turn:
         left = self.brief.max_uses.copy()
         for round_ in self.history:
             left -= round_.pools.uses()
-        return left
+        return left if self.liquid is None else np.minimum(left, self.liquid.uses(self.brief.largest_pool))
+
+    @cached_property
+    def liquid(self) -> Liquid | None:
+        return self.brief.liquid and self.brief.liquid.after(self.history)
 
     def by_target(self) -> dict[str, "Turn"]:
         if self.brief.panel.is_plain:

@@ -26,6 +26,9 @@ def step(turn: Turn) -> Plan | Finding:
     else:
         answer = for_all(turn, {name: _of_one_target(own, spec) for name, own in turn.by_target().items()})
     if isinstance(answer, Plan):
+        is_fixed = isinstance(spec, Screen) and spec.design != "balanced"
+        if turn.liquid and isinstance(answer.pools, Listed) and not is_fixed:
+            answer = replace(answer, pools=turn.liquid.affordable(answer.pools))
         why = _over_caps(turn, answer, spec.name)
         return _cut_short(turn, why) if why else answer
     if turn.is_last and answer.calls is None:
@@ -43,7 +46,7 @@ def _over_caps(turn: Turn, plan: Plan, stage: str) -> str | None:
     brief, pools = turn.brief, plan.pools
     round_ = f"Round {len(turn.history) + 1} ({stage}) was not issued:"
     if not len(pools):
-        return f"{round_} no sample has liquid left."
+        return f"{round_} its samples have too little liquid left."
     if len(pools) > turn.pools_left:
         needed = brief.max_pools - turn.pools_left + len(pools)
         return (
@@ -53,6 +56,8 @@ def _over_caps(turn: Turn, plan: Plan, stage: str) -> str | None:
         )
     if brief.max_uses is not None and (dry := int((pools.uses() > turn.uses_left).sum())):
         return f"{round_} it would overdraw {counted(dry, 'sample')}. Raise `pooling.max_uses` if the liquid allows."
+    if turn.liquid and (dry := int(turn.liquid.overdrawn(pools).sum())):
+        return f"{round_} it would overdraw {counted(dry, 'sample')}, since small pools take more for `min_pool`."
     return None
 
 

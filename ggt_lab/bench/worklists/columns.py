@@ -15,6 +15,8 @@ HEADERS = {
     "generic": ("source_plate", "source_well", "destination_plate", "destination_well", "volume_ul"),
     "hamilton": ("SourcePlate", "SourceWell", "DestinationPlate", "DestinationWell", "Volume"),
 }
+# With one tip for each sample: the µL that a new tip draws before this row, or 0 where the last tip goes on.
+DRAW = {"generic": "new_tip_draws_ul", "hamilton": "NewTipDraws"}
 
 
 def _header(job: Job) -> list[str]:
@@ -32,16 +34,26 @@ def problems(job: Job) -> Iterator[str]:
 
 
 def write(job: Job, transfers: list[Transfer]) -> bytes:
-    return write_rows(_header(job), transfers, 1, {})
+    if not job.one_tip:
+        return write_rows(_header(job), transfers, 1, {})
+    draws = [
+        f"{sum(transfer.volume for transfer in own):.12g}" if at == 0 else "0"
+        for own in job.by_tip(transfers)
+        for at in range(len(own))
+    ]
+    return write_rows(_header(job), transfers, 1, {DRAW[job.options.format]: draws})
 
 
 def read(job: Job, content: bytes) -> list[Transfer]:
     return read_rows(content, 1)
 
 
-def write_rows(header: list[str], transfers: list[Transfer], per_microlitre: int, more: dict[str, str]) -> bytes:
-    """`more` are further columns, each with the one value of all its rows."""
-    rows = [(*transfer[:4], f"{transfer.volume * per_microlitre:.12g}", *more.values()) for transfer in transfers]
+def write_rows(header: list[str], transfers: list[Transfer], per_microlitre: int, more: dict[str, list[str]]) -> bytes:
+    """`more` are further columns."""
+    rows = [
+        (*transfer[:4], f"{transfer.volume * per_microlitre:.12g}", *rest)
+        for transfer, *rest in zip(transfers, *more.values(), strict=True)
+    ]
     return csv_text([[*header, *more], *rows], "\r\n").encode()
 
 

@@ -60,7 +60,9 @@ def problems(job: Job) -> Iterator[str]:
 
 def write(job: Job, transfers: list[Transfer]) -> bytes:
     kind = job.options.source_plate_type
-    return columns.write_rows(HEADER, transfers, NANOLITRES, {"Source Plate Type": kind} if kind else {})
+    return columns.write_rows(
+        HEADER, transfers, NANOLITRES, {"Source Plate Type": [kind] * len(transfers)} if kind else {}
+    )
 
 
 def read(job: Job, content: bytes) -> list[Transfer]:

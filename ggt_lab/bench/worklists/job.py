@@ -1,7 +1,9 @@
 """What a worklist format is told, besides the transfers."""
 
+from itertools import groupby
 from typing import NamedTuple
 
+from ggt_lab.bench.plates import Transfer
 from ggt_lab.bench.wells import Shape, Well
 from ggt_lab.protocol.worklists import Worklist
 
@@ -21,3 +23,10 @@ class Job(NamedTuple):
     source_is_sure: bool = True  # the shape is stated, or the sheet's wells show it
     reach: Well = Well(0, 0)  # the last row and the last column that hold a sample
     most_sample: float | None = None  # µL in the fullest sample's well, where that is known
+    one_tip: bool = False  # for each sample, in place of one for each transfer
+
+    def by_tip(self, transfers: list[Transfer]) -> list[list[Transfer]]:
+        """The transfers that each tip makes. Those of one sample follow each other."""
+        if not self.one_tip:
+            return [[transfer] for transfer in transfers]
+        return [list(own) for _, own in groupby(transfers, lambda transfer: transfer[:2])]

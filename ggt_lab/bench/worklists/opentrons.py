@@ -14,6 +14,7 @@ from ggt_lab.bench.worklists.job import SHAPE_IN_DOUBT, Job
 LABWARE = {96: "corning_96_wellplate_360ul_flat", 384: "corning_384_wellplate_112ul_flat"}
 WELL_AREAS = {LABWARE[96]: math.pi * 6.86**2 / 4, LABWARE[384]: 3.63**2}  # mm², by the vendor's definitions
 LAYOUTS = {6: (2, 3), 12: (3, 4), 15: (3, 5), 24: (4, 6), 48: (6, 8), 96: (8, 12), 384: (16, 24)}  # by a name's count
+LOW_VOLUME_CAPACITY = 30  # µL, of the Flex's smallest pipette when it is set for less than 5
 
 
 class Robot(NamedTuple):
@@ -50,21 +51,41 @@ def run(protocol):
     pipette = protocol.load_instrument(PIPETTE, MOUNT, tip_racks=racks)
     deck = {slot: protocol.load_labware(kind, slot, label) for slot, (kind, label) in DECK.items()}
     on_deck = {slot: label for slot, (kind, label) in DECK.items()}
-    for done, (source, source_slot, source_well, pool, pool_slot, pool_well, volume) in enumerate(TRANSFERS):
+    tips, last = 0, None
+    for at, (source, source_slot, source_well, pool, pool_slot, pool_well, volume) in enumerate(TRANSFERS):
         for plate, slot in ((source, source_slot), (pool, pool_slot)):
             if on_deck[slot] != plate:
                 protocol.pause("Put plate {} in slot {}, in place of {}.".format(plate, slot, on_deck[slot]))
                 on_deck[slot] = plate
-        if done and done % (96 * len(racks)) == 0:
-            protocol.pause("Replace all tip racks with full ones, and empty the trash.")
-            pipette.reset_tipracks()
-        pipette.pick_up_tip()
-        if PIPETTE == "flex_1channel_50":
-            pipette.configure_for_volume(volume)
-        pipette.aspirate(volume, deck[source_slot][source_well].bottom(TIP_HEIGHT))
-        pipette.dispense(volume, deck[pool_slot][pool_well])
-        pipette.blow_out(deck[pool_slot][pool_well].top())  # clear of the pool, where bubbles would splash
-        pipette.drop_tip()
+        if not ONE_TIP or last != (source, source_well):
+            if tips and tips % (96 * len(racks)) == 0:
+                protocol.pause("Replace all tip racks with full ones, and empty the trash.")
+                pipette.reset_tipracks()
+            pipette.pick_up_tip()
+            if PIPETTE == "flex_1channel_50":
+                pipette.configure_for_volume(LEAST)
+            tips, last = tips + 1, (source, source_well)
+        later = []
+        for row in TRANSFERS[at + 1 : at + 100] if ONE_TIP else []:
+            if (row[0], row[2]) != last:
+                break
+            later.append(row[6])
+        well, strokes = deck[pool_slot][pool_well], math.ceil(volume / CAPACITY - 1e-9)
+        for _ in range(strokes):
+            if pipette.current_volume < 1e-6:
+                drawn = volume / strokes
+                for more in later if strokes == 1 else []:
+                    if drawn + more > CAPACITY:
+                        break
+                    drawn += more
+                pipette.aspirate(drawn, deck[source_slot][source_well].bottom(TIP_HEIGHT))
+            # A tip that goes back to its sample must never touch a pool.
+            place = well.top() if ONE_TIP or strokes > 1 else well
+            pipette.dispense(min(volume / strokes, pipette.current_volume), place)
+            if pipette.current_volume < 1e-6:
+                pipette.blow_out(well.top())  # clear of the pool, where bubbles would splash
+        if not later:
+            pipette.drop_tip()
 """
 
 
@@ -122,14 +143,17 @@ def write(job: Job, transfers: list[Transfer]) -> bytes:
     pool_kind = _labware(job.options.destination_labware, job.destination)
     deck = {slot: (source_kind, plate) for slot, plate in zip(robot.source_slots, sources, strict=False)}
     deck |= {slot: (pool_kind, plate) for slot, plate in zip(robot.pool_slots, pools, strict=False)}
-    pipette, tips = next(pair for most, pair in robot.pipettes.items() if job.volume <= most)
+    capacity, (pipette, tips) = next(item for item in robot.pipettes.items() if job.volume <= item[0])
     constants: dict[str, Any] = {
         "metadata": {"protocolName": f"ggt-lab pools, {next(iter(pools))}"},
         "requirements": robot.requirements,
         "PIPETTE": pipette,
         "MOUNT": job.options.mount,
         "TIPS": tips,
-        "TIP_SLOTS": robot.tip_slots[: -(-len(transfers) // 96)],
+        "TIP_SLOTS": robot.tip_slots[: -(-len(job.by_tip(ordered)) // 96)],
+        "ONE_TIP": job.one_tip,
+        "LEAST": job.volume,
+        "CAPACITY": LOW_VOLUME_CAPACITY if pipette == "flex_1channel_50" and job.volume < 5 else capacity,
         "TIP_HEIGHT": job.options.tip_height,
         "TRASH_SLOT": robot.trash_slot,
         "DECK": deck,
@@ -146,7 +170,7 @@ def write(job: Job, transfers: list[Transfer]) -> bytes:
         )
         for t in ordered
     )
-    head = "".join(f"{name} = {value!a}\n" for name, value in constants.items())
+    head = "import math\n\n" + "".join(f"{name} = {value!a}\n" for name, value in constants.items())
     return (head + "TRANSFERS = [\n" + "".join(f"    {row!a},\n" for row in rows) + "]\n" + PROGRAM).encode()
 
 

@@ -23,7 +23,10 @@ def jobs(lab: FilesLab, samples: Samples) -> list[Job]:
     shapes = (source_shape(lab, samples), shape_of(lab.plate), tuple(dict.fromkeys(samples.plates or ())))
     volumes = [lab.volumes.sample if volume is None else volume for volume in set(samples.volumes or [None])]
     sources = (source_is_sure(lab, samples), reach(samples), max(filter(None, volumes), default=None))
-    return [Job(options, *shapes, lab.volumes.transfer, lab.well_capacity, *sources) for options in lab.worklists]
+    one_tip = lab.volumes.tips == "per_sample"
+    return [
+        Job(options, *shapes, lab.volumes.transfer, lab.well_capacity, *sources, one_tip) for options in lab.worklists
+    ]
 
 
 def dead_volume(lab: FilesLab, samples: Samples) -> float:

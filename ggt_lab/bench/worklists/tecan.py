@@ -34,29 +34,25 @@ def _record(action: str, plate: str, kind: str, well: Well, shape: Shape, job: J
 
 
 def write(job: Job, transfers: list[Transfer]) -> bytes:
-    options = job.options
-    return "".join(
-        _record("A", t.source_plate, options.source_labware, t.source_well, job.source, job, t.volume)
-        + _record(
-            "D",
-            t.destination_plate,
-            options.destination_labware,
-            t.destination_well,
-            job.destination,
-            job,
-            t.volume,
+    def pair(transfer: Transfer) -> str:
+        source, destination = (*transfer[:2], job.source), (*transfer[2:4], job.destination)
+        return "".join(
+            _record(action, plate, kind, well, shape, job, transfer.volume)
+            for action, kind, (plate, well, shape) in (
+                ("A", job.options.source_labware, source),
+                ("D", job.options.destination_labware, destination),
+            )
         )
-        + "W;\r\n"
-        for t in transfers
-    ).encode("latin-1")
+
+    return "".join("".join(map(pair, own)) + "W;\r\n" for own in job.by_tip(transfers)).encode("latin-1")
 
 
 def read(job: Job, content: bytes) -> list[Transfer]:
     def place(fields: list[str], shape: Shape) -> tuple[str, Well]:
         return fields[1], shape.nth(int(fields[4]) - 1, "columns")
 
-    records = [line.split(";") for line in content.decode("latin-1").split("\r\n")]
+    records = [line.split(";") for line in content.decode("latin-1").split("\r\n") if line[:1] in ("A", "D")]
     return [
         Transfer(*place(aspirate, job.source), *place(dispense, job.destination), float(dispense[6]))
-        for aspirate, dispense in zip(records[:-1:3], records[1::3], strict=True)
+        for aspirate, dispense in zip(records[::2], records[1::2], strict=True)
     ]

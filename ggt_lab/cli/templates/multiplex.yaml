@@ -26,6 +26,7 @@ assay:                   # `ggt-lab calibrate` fits this to a dilution series, o
 error: 0.01              # the allowed chance that any target's list is wrong
 pooling:
   max_pool_size: 32
+# costs: {pool: 5, transfer: 0.25, round: 50}   # in any one unit; the planner keeps their sum low
 
 lab:
   kind: files
@@ -38,6 +39,8 @@ lab:
   volumes:               # in microlitres
     transfer: 5
     well_capacity: 200
+    # min_pool: 50       # the least that can be tested; a smaller pool takes larger transfers
+    # tips: per_sample   # one tip for all of a sample's pools, dispensing from above
     sample: 200          # in each source well
     dead: 40             # what a tip cannot reach
   worklists: [generic]   # also hamilton, tecan, opentrons

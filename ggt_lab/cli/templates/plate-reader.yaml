@@ -17,6 +17,7 @@ error: 0.01              # the allowed chance that the final list is wrong in an
 prevalence: 0.02         # what you expect: a hint, never trusted
 pooling:
   max_pool_size: 16
+# costs: {pool: 5, transfer: 0.25, round: 50}   # in any one unit; the planner keeps their sum low
 
 lab:
   kind: files
@@ -29,6 +30,8 @@ lab:
   volumes:               # in microlitres
     transfer: 10
     well_capacity: 200
+    # min_pool: 50       # the least that can be tested; a smaller pool takes larger transfers
+    # tips: per_sample   # one tip for all of a sample's pools, dispensing from above
     sample: 300          # in each source well
     dead: 40             # what a tip cannot reach: 37 lie below 1 mm in a flat 96-well plate
   worklists: [generic]   # also hamilton, tecan, opentrons

@@ -50,6 +50,12 @@ function destinations(pools) {
   return [...plates];
 }
 
+// A small pool takes a larger transfer, which stands beside its well.
+function amount(index, name) {
+  const volume = data.larger[index * data.wells.length + data.wells.findIndex((well) => poolName(well) === name)];
+  return volume ? `${name}\u00a0(${volume}\u00a0µL)` : name;
+}
+
 function show() {
   try { localStorage.setItem(data.key, JSON.stringify({ at, done: [...done] })); } catch { /* the address will do */ }
   history.replaceState(null, "", `#${at}`);
@@ -64,7 +70,7 @@ function show() {
   }
   const [id, source, well, pools] = data.steps[at], targets = destinations(pools);
   byId("sample").textContent = id + (done.has(at) ? " (✓ already done)" : "");
-  byId("route").textContent = `${source} ${sourceName(well)} → ${targets.map(([index, wells]) => `${data.plates[index]} ${wells.join(", ")}`).join("; ")}`;
+  byId("route").textContent = `${source} ${sourceName(well)} → ${targets.map(([index, wells]) => `${data.plates[index]} ${wells.map((name) => amount(index, name)).join(", ")}`).join("; ")}`;
   const neighbours = new Set(data.steps.filter((step) => step[1] === source).map((step) => sourceName(step[2])));
   plate(`From ${source}`, data.source, [sourceName(well)], neighbours);
   const controls = new Map(data.controls.map(([place, kind]) => [poolName(place), kind === "positive" ? "C+" : "C−"]));
@@ -137,7 +143,7 @@ byId("back").addEventListener("click", (event) => {
 const checklist = byId("checklist").tBodies[0];
 for (const [id, source, well, pools] of data.steps) {
   const row = checklist.appendChild(document.createElement("tr"));
-  const to = destinations(pools).map(([index, wells]) => `${data.plates[index]}: ${wells.map((name) => `☐\u00a0${name}`).join(" \u2002")}`).join("; ");
+  const to = destinations(pools).map(([index, wells]) => `${data.plates[index]}: ${wells.map((name) => `☐\u00a0${amount(index, name)}`).join(" \u2002")}`).join("; ");
   for (const text of ["☐", id, `${source} ${sourceName(well)}`, to]) row.insertCell().textContent = text;
 }
 show();
