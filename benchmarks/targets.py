@@ -45,10 +45,10 @@ def show(name: str, keys: dict[str, Any], trials: int) -> None:
 
 def targets() -> None:
     three = {"targets": HINTS, "lab": {"positives": COUNTS}}
-    show("three noisy targets, with 3, 2 and 1 positives", three, 1000)
+    show("three noisy targets, with 3, 2 and 1 positives", three, 600)
     each = np.array(
         [
-            played(HINTS[name] | {"error": 0.01 / 3, "lab": {"positives": count}}, 300, name)
+            played(HINTS[name] | {"error": 0.01 / 3, "lab": {"positives": count}}, 200, name)
             for name, count in COUNTS.items()
         ]
     )
@@ -58,9 +58,9 @@ def targets() -> None:
         *(share(int(right[done].sum()), int(done.sum())), "", f"{each[..., POOLS].sum(0).mean():.1f}"),
         *(f"{each[..., ROUNDS].max(0).mean():.2f}", f"{each[..., TRANSFERS].sum(0).mean():,.0f}"),
     )
-    show("the third has 12, against a hint of 1", three | {"lab": {"positives": COUNTS | {"c": 12}}}, 150)
+    show("the third has 12, against a hint of 1", three | {"lab": {"positives": COUNTS | {"c": 12}}}, 60)
     lab = {"positives": COUNTS, "cts": hospital_cts()}
-    show("three competing targets in the reference qPCR lab", three | {"assay": QPCR, "lab": lab}, 300)
+    show("three competing targets in the reference qPCR lab", three | {"assay": QPCR, "lab": lab}, 150)
 
 
 def genes() -> None:
@@ -70,20 +70,20 @@ def genes() -> None:
         show(
             f"the reference qPCR lab, {' and '.join(reads)}",
             keys | {"lab": {"positives": 4, "cts": hospital_cts()}},
-            1000,
+            500,
         )
 
 
 def doubt() -> None:
     for name, true, trials in (
-        ("as stated", NOISY, 500),
-        ("drawn from the belief", DOUBTED, 1000),
-        ("at 0.8", POOR, 500),
+        ("as stated", NOISY, 300),
+        ("drawn from the belief", DOUBTED, 600),
+        ("at 0.8", POOR, 400),
     ):
         show(f"noisy, {name}", {"assay": DOUBTED, "lab": {"positives": 4, "assay": true}}, trials)
     doubted = QPCR | {"based_on": 20}
     lab = {"positives": 4, "cts": hospital_cts(), "assay": doubted}
-    show("qPCR, drawn from the belief", {"assay": doubted, "lab": lab}, 300)
+    show("qPCR, drawn from the belief", {"assay": doubted, "lab": lab}, 150)
 
 
 def learning() -> None:

@@ -14,6 +14,7 @@ from ggt_lab.stages.standing import Standing
 from ggt_lab.theory.information import most_informative
 
 ROUGH_POOLS = 14
+DEAR_ROUND = 40  # in pools: past this price, a round costs more than a screen of the wrong size wastes
 SEQUENTIAL_ROUNDS = 16
 
 
@@ -21,6 +22,11 @@ def rough(turn: Turn) -> Plan | Finding:
     """One small round, unless something else already sizes the screen."""
     if not turn.own_rounds:
         needless = turn.brief.hinted_count is not None and not turn.is_last
+        costs = turn.brief.costs
+        needless |= (
+            bool(costs and costs.round > DEAR_ROUND * (costs.pool + costs.transfer * turn.brief.largest_pool / 2))
+            and not turn.is_last
+        )
         tiny = turn.brief.samples <= ROUGH_POOLS and not turn.is_last
         pools = _ladder(turn)
         return Finding() if needless or tiny or not len(pools) else Plan(pools)

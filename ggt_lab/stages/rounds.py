@@ -17,6 +17,7 @@ from ggt_lab.stages.doubts import find_doubts
 from ggt_lab.stages.outlook import LEFT_HIDDEN, Clearing, Left, Outlook, Prices
 
 PRESSURE = {1: 200, 2: 12, 3: 3}  # by the rounds left: how much dearer one more round is
+HELPED_HASTE = 2.0
 TIGHT = 0.6  # the share of a fixed schedule that the work must take, for every place in it to be used
 LOOK_AHEAD = 0.25  # of what is still to pay: how far past the cheapest round so far a cheaper one is looked for
 # Below a threshold, say, pools tell little until one fires. A round then goes on while they do this well, of its first.
@@ -35,10 +36,11 @@ class Limits(NamedTuple):
 def counting_round(turn: Turn, targets: list[Inference], limits: Limits, error: float) -> list[Array]:
     brief, rng, largest = turn.brief, np.random.default_rng(turn.seed("design")), turn.brief.largest_pool
     prices = Prices.of(brief, max(float(own.posterior.probabilities.sum()) for own in targets))
-    dearest = (
-        max(prices.round, 4 * prices.pool) * PRESSURE[limits.rounds] if limits.rounds in PRESSURE else prices.round
-    )
-    prices = prices._replace(round=dearest * limits.haste)
+    helped = [_needs_helpers(own, largest, prices) for own in targets]
+    # Under a threshold a round falls short of its promise more often, so the end is hastened.
+    rounds, haste = max(limits.rounds - any(helped), 1), limits.haste * (HELPED_HASTE if any(helped) else 1)
+    dearest = max(prices.round, 4 * prices.pool) * PRESSURE[rounds] if rounds in PRESSURE else prices.round
+    prices = prices._replace(round=dearest * haste)
     hidden = [Hidden(own.posterior, own.evidence.assay, largest, prices, rng) for own in targets]
     goal = error * LEFT_HIDDEN / max(prices.round / prices.pool / 20, 1) ** 0.3
     clearer, room = (
@@ -55,11 +57,11 @@ def counting_round(turn: Turn, targets: list[Inference], limits: Limits, error: 
         return informative.informative_pools(targets[0], limits.pools, turn.uses_left, largest, limits.rounds == 1, rng)
     doubted = [
         Doubted(
-            find_doubts(own.posterior, rng, with_faint=tight or _needs_helpers(own, largest, prices)),
+            find_doubts(own.posterior, rng, with_faint=tight or needs_helpers),
             own.evidence.assay,
             own.posterior.probabilities,
         )
-        for own in targets
+        for own, needs_helpers in zip(targets, helped, strict=True)
     ]
     most = min(limits.pools, max(2 * brief.samples, 400))
     pools, left = _open_pools(

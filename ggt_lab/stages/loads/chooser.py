@@ -25,12 +25,21 @@ class Choice(NamedTuple):
     settled: Array  # [rivals]: the share of each confusion that its reading settles
 
 
-def best_pool(confusions: Confusions, weights: Array, separation: Array, usable: Array, largest: int) -> Choice:
-    """Grow a pool greedily for each of a ladder of sizes, and keep the one that settles most."""
+def best_pool(
+    confusions: Confusions, weights: Array, separation: Array, usable: Array, largest: int, transfer: float = 0.0
+) -> Choice:
+    """Grow a pool greedily for each of a ladder of sizes, and keep the one that settles most for its price.
+
+    `transfer` is the price of one, in pools.
+    """
     best, most, size = Choice(np.arange(0), np.zeros(len(weights))), 0.0, 1
     while True:
         choice = Choice(*_grow(confusions, weights, separation, usable, size))
-        worth = float(weights @ choice.settled) * (1 - LEAST_GAIN) ** len(choice.members)
+        worth = (
+            float(weights @ choice.settled)
+            * (1 - LEAST_GAIN) ** len(choice.members)
+            / (1 + transfer * len(choice.members))
+        )
         if worth > most:
             best, most = choice, worth
         if size >= largest or len(choice.members) < size or worth < 0.7 * most:

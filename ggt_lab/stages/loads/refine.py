@@ -11,9 +11,11 @@ from ggt_lab.pools.sets import Listed
 from ggt_lab.stages.brief import Turn
 from ggt_lab.stages.loads.chooser import best_pool
 from ggt_lab.stages.loads.confusions import find_confusions, together
+from ggt_lab.stages.outlook import Prices
 
 # A round takes a lab hours, so it goes on while a pool settles this much doubt, or this share of what its first did.
 WORTH_A_POOL, STALL = 0.025, 0.1
+USUAL_ROUND = 5  # in pools: the price of a round that those two suit
 LEFT_OF_ERROR = 0.7  # the doubt that a round aims to leave
 LEFT_OF_DOUBT = 0.06  # or this share of a large one: the readings then choose the next pools better
 NEARLY_DONE = 0.3  # with no more doubt left than this, the round may well be the last
@@ -40,10 +42,16 @@ def next_pools(turn: Turn, targets: list[Explanation], rounds_left: int, most: i
     # Any one open question costs another round, so with many positives each must be left less open.
     worth_a_pool = WORTH_A_POOL * np.clip(4 / max(positives, 1), 0.3, 1) ** 0.5
 
+    transfer = 0.0
+    if turn.brief.costs:
+        prices = Prices.of(turn.brief)
+        transfer = prices.transfer / prices.pool
+        thrift *= float(np.clip(USUAL_ROUND * prices.of_pool(4) / prices.round, 0.05, 2))
+
     def add_pools(emphasis: Array, is_enough: Callable[[], bool], strictness: float) -> None:
         bar = 0.0
         while len(pools) < most and not is_enough():
-            members, settled = best_pool(confusions, left * emphasis, separation, uses_left > 0, largest)
+            members, settled = best_pool(confusions, left * emphasis, separation, uses_left > 0, largest, transfer)
             gain = float(left * emphasis @ settled)
             bar = bar or max(min(worth_a_pool, STALL * gain) * strictness, goal / len(uses_left) / 100)
             if gain <= bar:

@@ -19,6 +19,7 @@ MARGIN, CHEAP_SHARE = 2.2, 1 / 8
 MASKING = 0.6  # the share of the positives that are strong enough to hide one at the edge of detection
 CROWDING = 0.375  # positives in a pool, on average; past this they mask each other
 MOST_SHARE = 0.7  # the most pools for each sample at which a screen, with its follow-up, beats testing alone
+THIRD_USE = 0.7  # the rounds that a third use of each sample saves, in about as many pools
 MOST_PREVALENCE = 0.2
 
 
@@ -61,6 +62,10 @@ def shape_at(uses: int, brief: Brief, assay: Qpcr, count: float) -> Shape:
 def opening_shape(brief: Brief, assay: Qpcr, count: float, most_uses: int) -> Shape:
     """The screen that `refine` follows. Too few uses leave it more to do, and one use names no positive."""
     wanted = max(least := least_uses(assay, count, brief.error), 2)
+    if (costs := brief.costs) and costs.transfer * brief.samples < THIRD_USE * costs.round:
+        wanted = least = 3
+    elif costs and costs.transfer * brief.samples > THIRD_USE * costs.round + costs.pool * count:
+        wanted = least = 2
     tried = {min(uses, most_uses) for uses in (least, 2)}
     shapes = [shape_at(uses, brief, assay, count) for uses in sorted(tried)]
     shape = min(shapes, key=lambda shape: shape.pools(brief.samples) * (1.3 if shape.uses < wanted else 1))
