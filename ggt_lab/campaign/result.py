@@ -12,6 +12,8 @@ from ggt_lab.campaign.record import Record
 from ggt_lab.decoders.calls import Calls
 from ggt_lab.pools.rounds import lom_verdict
 
+_ONLY_WHERE_THEY_APPLY = ("cost", "targets", "assay_estimate")
+
 
 @dataclass(frozen=True)
 class Result:
@@ -45,13 +47,19 @@ class Result:
     """Pools that amplified, though no listed positive explains it."""
     target: str | None = None
     """The target, dye or read by which exports were judged, where it has a name."""
+    transfers: int = 0
+    """The times that a sample was put into a pool."""
+    cost: float | None = None
+    """With `costs`: of the pools, transfers and rounds so far."""
     targets: dict[str, dict[str, Any]] | None = None
     """With `targets`: each one's own `positives`, `undetermined`, `confidence` and so on."""
     assay_estimate: dict[str, dict[str, float]] | None = None
     """With `based_on`: each figure's `value` after the readings, and the `low` and `high` ends of its 95% interval."""
 
     def to_json(self) -> str:
-        keys = {key: value for key, value in asdict(self).items() if value or key not in ("targets", "assay_estimate")}
+        keys = {
+            key: value for key, value in asdict(self).items() if value is not None or key not in _ONLY_WHERE_THEY_APPLY
+        }
         return json.dumps(keys, indent=2) + "\n"
 
 
@@ -64,12 +72,16 @@ def result_of(record: Record) -> Result:
         warnings += body.get("warnings", []) if body in standing or not body.get("sources") else []
     warnings += [*of_late_pools(record), *naming_samples(calls, samples)]
     marks = record.latest("stage").get("simulation") if calls else None
+    pools, transfers = sum(len(r.pools) for r in record.rounds), sum(r.pools.transfers for r in record.rounds)
+    costs = record.setup.protocol.costs
     return Result(
         status="waiting" if calls is None else "done" if calls.settled else "inconclusive",
         positives=samples.ids(calls.positives.tolist()) if calls else [],
         undetermined=samples.ids(calls.undetermined.tolist() if calls else range(samples.count)),
         confidence=calls.confidence if calls else None,
-        pools=sum(len(round_.pools) for round_ in record.rounds),
+        pools=pools,
+        transfers=transfers,
+        cost=round(costs.total(pools, transfers, len(record.rounds)), 6) if costs else None,
         rounds=[{"round": r.number, "stage": r.kind, "pools": len(r.pools)} for r in record.rounds],
         estimated_count=record.estimate.count,
         unsure_positives=samples.ids(calls.unsure(record.setup.protocol.error).tolist()) if calls else [],

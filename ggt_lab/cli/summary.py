@@ -132,6 +132,9 @@ def _closing(result: Result, samples: int) -> Iterator[str]:
             f"Used {counted(result.pools, 'pool')} in {counted(len(result.rounds), 'round')}, against {samples:,} to "
             "test each sample alone"
         )
+        yield f"That took {counted(result.transfers, 'transfer')}" + (
+            "" if result.cost is None else f", and cost {result.cost:,.2f}"
+        )
     if marks := result.simulation:
         wrong = [f"{kind} {listed(marks[kind])}" for kind in ("missed", "false") if marks[kind]]
         only_weak = marks["missed"] and marks.get("missed_in_scope") == []

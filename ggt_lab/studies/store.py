@@ -12,10 +12,12 @@ import numpy as np
 from ggt_lab.base.database import Database, Kind
 from ggt_lab.base.stats import wilson
 from ggt_lab.base.version import __version__
+from ggt_lab.protocol.models import Costs
 from ggt_lab.studies.trials import (
     CONFIDENCE,
     DONE,
     EXACT,
+    FALSE,
     FIELDS,
     MILLION,
     MISSED,
@@ -59,8 +61,9 @@ class Tally:
     transfers: int
     planted: int
     missed: int
+    false: int
 
-    def columns(self) -> dict[str, float | None]:
+    def columns(self, costs: Costs | None) -> dict[str, float | None]:
         low, high = wilson(self.right, self.trials)
         return {
             "trials": self.trials,
@@ -75,6 +78,13 @@ class Tally:
             "mean_confidence": self.confidence / self.confident / MILLION if self.confident else None,
             "found": 1 - self.missed / self.planted if self.planted else None,
             "mean_transfers": self.transfers / self.detailed if self.detailed else None,
+            "mean_missed": self.missed / self.detailed if self.detailed else None,
+            "mean_false": self.false / self.detailed if self.detailed else None,
+            "mean_cost": (
+                costs.total(self.pools / self.trials, self.transfers / self.detailed, self.rounds / self.trials)
+                if costs and self.detailed
+                else None
+            ),
         }
 
 
@@ -127,7 +137,7 @@ class Store:
             right = exact if is_short else by_field[RIGHT]
             parts = [exact >= 0, exact, done, done > right, by_field[POOLS], by_field[ROUNDS]]
             parts += [confidence >= 0, np.maximum(confidence, 0), right]
-            parts += [] if is_short else [exact >= 0, *by_field[[TRANSFERS, PLANTED, MISSED]]]
+            parts += [] if is_short else [exact >= 0, *by_field[[TRANSFERS, PLANTED, MISSED, FALSE]]]
             sums[: len(parts)] += [part.sum(0) for part in parts]
         return (Tally(*column) for column in sums.T.tolist())
 

@@ -74,7 +74,13 @@ def has_shortcut(setup: Setup) -> bool:
         isinstance(lab, SimulatedLab) and lab.assay and lab.assay.depends_on_size
     )
     drawn = isinstance(lab, SimulatedLab) and lab.assay and lab.assay.based_on
-    return plain_rule and not sized and protocol.pooling.max_pools is None and setup.panel.is_plain and not drawn
+    return (
+        plain_rule
+        and not sized
+        and protocol.pooling.max_pools is None
+        and setup.panel.is_plain
+        and not (drawn or protocol.costs)
+    )
 
 
 def play(setup: Setup, lab: AnySimulated | None = None) -> Record:
