@@ -10,8 +10,8 @@ import click
 
 from ggt_lab.base import limits
 from ggt_lab.base.errors import counted, listed
+from ggt_lab.base.files import write_whole
 from ggt_lab.base.shell import command
-from ggt_lab.base.stats import percent
 from ggt_lab.cli import options
 from ggt_lab.cli.options import PATH
 from ggt_lab.cli.terminal import duration, note, one_line, progress, say, table
@@ -32,8 +32,20 @@ from ggt_lab.cli.terminal import duration, note, one_line, progress, say, table
     help="Plant this many of each target, in place of what the protocol expects.",
 )
 @click.option("--prevalence", type=float, callback=options.chance, help="Or plant at this rate.")
+@click.option(
+    "--out", type=PATH, metavar="FILE", help="The page to write.  [default: plans/NAME.html; none with --json]"
+)
+@click.option("--paper", is_flag=True, help="Also give the paper's guarantee and its lower bound.")
 @options.as_json
-def plan(protocol: Path, trials: int | None, positives: int | None, prevalence: float | None, as_json: bool) -> None:
+def plan(
+    protocol: Path,
+    trials: int | None,
+    positives: int | None,
+    prevalence: float | None,
+    out: Path | None,
+    paper: bool,
+    as_json: bool,
+) -> None:
     """Simulate a protocol before any liquid is spent.
 
     \b
@@ -55,28 +67,45 @@ def plan(protocol: Path, trials: int | None, positives: int | None, prevalence: 
     with progress("Simulating") as bar:
         bar.show(0, planning.campaigns_in(setup, trials))
         found = planning.plan(setup, trials, prevalence if positives is None else positives, bar.advance)
+    name = setup.protocol.name or protocol.stem
     if as_json:
         click.echo(json.dumps(found, indent=2))
-        return
-    _show_plan(found)
-    say(f"\nNext: {command('run', protocol)}")
+    else:
+        _show_plan(found, paper)
+        out = out or Path(f"{options.folder_for('plans', name)}.html")
+    if out:
+        from ggt_lab.report.plan import plan_page
+
+        write_whole(out, plan_page(name, found))
+    if not as_json:
+        say(f"\nThe same with plots: {out}\nNext: {command('run', protocol)}")
 
 
-def _show_plan(found: dict[str, Any]) -> None:
+def _show_plan(found: dict[str, Any], paper: bool) -> None:
+    from ggt_lab.report.plan import FAIRNESS, advice, ways_table
+
     targets = one_line(f", of {listed(found['targets'])} together") if len(found.get("targets", ())) > 1 else ""
     say(
         f"{counted(found['samples'], 'sample')} with {found['positives']:.3g} positives on average{targets}; "
         f"{counted(found['trials'], 'simulated campaign')}\n"
     )
-    spreads = [
-        (name, f"{found[name]['mean']:,.1f}", f"{found[name]['p95']:,}")
-        for name in ("pools", "rounds", "plates", "transfers")
-    ]
-    table([("", "expected", "95th percentile"), *spreads], right=(1, 2))
-    say()
-    (_show_others if found["covers_ct"] is None else _show_trade)(found)
+    rows = ways_table(found)
+    table(rows, right=range(1, len(rows[0])))
+    bad_day = ", ".join(counted(found[f"{unit}s"]["p95"], unit) for unit in ("pool", "round", "plate", "transfer"))
+    say(f"\n{FAIRNESS}\nOn a bad day, one in twenty, this protocol takes {bad_day}.")
+    if found["covers_ct"] is None:
+        say(f"Its whole list is exactly right: {_with_interval(found['exact'])}.")
+    else:
+        say()
+        _show_trade(found)
+    if paper and found["guarantee"]:
+        say(
+            f"The paper's guarantee, which obeys no caps, takes {found['guarantee']['pools']:,.0f} pools. No single "
+            f"round can do with fewer than {found['lower_bound']['pools']:,.0f}."
+        )
     if found["inconclusive"]:
         say(f"\n{found['inconclusive']:.1%} ended inconclusive. {found['inconclusive_example'] or ''}", "yellow")
+    say("\n" + "\n".join(advice(found)))
 
 
 def _with_interval(share: dict[str, float]) -> str:
@@ -88,7 +117,7 @@ def _show_trade(found: dict[str, Any]) -> None:
     named = [
         (f"find_ct {row['find_ct']:g}{', this protocol' * (row['find_ct'] == own)}", row) for row in found["trade"]
     ]
-    named += [(f"Dorfman, pools of {row['pool_size']}", row) for row in found["dorfman_trade"]]
+    named += [(f"Dorfman, pools of {row['pool_size']}, unconfirmed", row) for row in found["dorfman_trade"]]
     rows = [
         (
             *(name, row["trials"], f"{row['pools']:,.0f}", f"{row['rounds']:.1f}", f"{row['transfers']:,.0f}"),
@@ -101,22 +130,6 @@ def _show_trade(found: dict[str, Any]) -> None:
     say(
         f"\nA list is right to Ct {own:g} if it holds no negative, and every positive of that Ct or stronger. "
         f"This protocol's is: {_with_interval(found['right_in_scope'])}."
-    )
-
-
-def _show_others(found: dict[str, Any]) -> None:
-    rows = [
-        ("this protocol", found["pools"]["mean"], _with_interval(found["exact"])),
-        ("testing alone", found["alone"]["pools"], percent(found["alone"]["exact"])),
-    ]
-    if dorfman := found["dorfman"]:
-        rows.append((f"best Dorfman (pools of {dorfman['pool_size']:,})", dorfman["pools"], percent(dorfman["exact"])))
-    if found["guarantee"]:
-        rows.append(("the paper's guarantee", found["guarantee"]["pools"], "as asked, by proof; it obeys no caps"))
-        rows.append(("lower bound", found["lower_bound"]["pools"], "no single round can do with fewer"))
-    table(
-        [("", "pools", "chance of the exact list"), *((name, f"{pools:,.0f}", chance) for name, pools, chance in rows)],
-        right=(1,),
     )
 
 

@@ -20,12 +20,12 @@ from ggt_lab.labs.panel import AnySimulated
 from ggt_lab.labs.simulated import Simulated
 from ggt_lab.protocol.labs import SimulatedLab
 from ggt_lab.stages.sizing import classic_size
-from ggt_lab.studies import trade
-from ggt_lab.studies.trials import DONE, EXACT, FIELDS, PLANTED, POOLS, RIGHT, ROUNDS, TRANSFERS, play, score
+from ggt_lab.studies import trade, ways
+from ggt_lab.studies.trials import DONE, EXACT, PLANTED, POOLS, RIGHT, ROUNDS, TRANSFERS, play, score
 from ggt_lab.theory.bounds import bounds
 from ggt_lab.theory.design import best_rates, lom_error, lom_question
 
-_PLATES = len(FIELDS)
+_PLATES = ways.TIPS + 1
 _NO_HINT = "nothing says how many positives to expect; add `prevalence` to the protocol, or give --positives"
 
 
@@ -64,6 +64,10 @@ def plan(setup: Setup, trials: int, planted: int | float | None, tick: Callable[
         **_others(setup, labs, scores[:, PLANTED].tolist()),
         **({"targets": list(setup.protocol.targets)} if setup.protocol.targets else {}),
         "covers_ct": setup.covers_ct,
+        **ways.compared(
+            setup, ways.columns(setup, scores), labs, float(scores[:, PLANTED].mean()) / setup.samples.count
+        ),
+        **ways.by_prevalence(setup, lambda share, count: [_lab(setup.seeded(at), share, at) for at in range(count)]),
     }
     if setup.covers_ct is None:
         return found
@@ -89,7 +93,7 @@ def _share(hits: int, trials: int) -> dict[str, float]:
 def _played(
     setup: Setup, seeds: list[int], labs: list[AnySimulated], tick: Callable[[], None]
 ) -> tuple[Array, str | None]:
-    """Each campaign's scores and then its plates; and why one of them ended inconclusive, if any did."""
+    """Each campaign's scores, tips and plates; and why one of them ended inconclusive, if any did."""
 
     def trial(seed: int, lab: AnySimulated) -> tuple[list[int], tuple[str, ...]]:
         record = play(setup.seeded(seed), lab)
@@ -98,7 +102,7 @@ def _played(
         )
         tick()
         why = record.calls.warnings[-1:] if record.calls and not record.calls.settled else ()
-        return [*score(record), plates], why
+        return [*score(record), ways.tips(setup, [r.pools for r in record.rounds]), plates], why
 
     first = trial(seeds[0], labs[0])  # alone, so that sizing a round is done once
     threads = ThreadPoolExecutor(min(os.cpu_count() or 1, 4))  # the kernels release the GIL

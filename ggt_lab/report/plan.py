@@ -1,0 +1,96 @@
+"""A plan in a lab head's words, for the terminal and as a page with plots."""
+
+import base64
+import io
+from collections.abc import Iterator
+from typing import Any
+
+from ggt_lab.report.pages import render
+
+COLOURS = {"protocol": "#0072b2", "dorfman": "#e69f00", "alone": "#777777"}
+FAIRNESS = "Dorfman and testing alone confirm each positive by a second test, and by a third where the two disagree."
+
+
+def way_names(plan: dict[str, Any]) -> dict[str, str]:
+    size = plan["ways"]["dorfman"]["pool_size"]
+    return {"protocol": "this protocol", "dorfman": f"Dorfman, pools of {size}", "alone": "testing alone"}
+
+
+def ways_table(plan: dict[str, Any]) -> list[tuple[str, ...]]:
+    priced = plan["ways"]["protocol"]["cost"] is not None
+    rows = [
+        (
+            *(name, f"{way['pools']:,.0f}", f"{way['rounds']:.1f}", f"{way['transfers']:,.0f}", f"{way['tips']:,.0f}"),
+            *([f"{way['cost']:,.0f}" if way["cost"] >= 100 else f"{way['cost']:.3g}"] if priced else []),
+            *("-" if way["found"] is None else f"{way['found']:.1%}", f"{way['false_positives']:.2f}"),
+        )
+        for name, way in zip(way_names(plan).values(), plan["ways"].values(), strict=True)
+    ]
+    return [
+        ("", "pools", "rounds", "transfers", "tips", *["cost"] * priced, "positives found", "false positives"),
+        *rows,
+    ]
+
+
+def advice(plan: dict[str, Any]) -> Iterator[str]:
+    priced = plan["ways"]["protocol"]["cost"] is not None
+    yield (
+        f"Choose {way_names(plan)[plan['choice']]}: it {'costs least' if priced else 'takes the fewest pools'} of the "
+        "ways that find about as many positives, with as few false ones."
+        + ("" if priced else " Add `costs` to weigh transfers and rounds too.")
+    )
+    each = " of each target" if len(plan.get("targets", ())) > 1 else ""
+    if plan["break_even"]:
+        yield (
+            f"Pooling stops paying at a prevalence of about {plan['break_even']:.0%}{each}, where Dorfman costs as "
+            "much as testing alone."
+        )
+    elif plan["break_even"] == 0:
+        yield "At these prices, Dorfman pays at no prevalence."
+    elif plan["by_prevalence"]:
+        yield f"Pooling pays up to a prevalence of {plan['by_prevalence'][-1]['prevalence']:.0%}{each} at least."
+
+
+def plan_page(name: str, plan: dict[str, Any]) -> str:
+    return render(
+        "plan.html",
+        name=name,
+        plan=plan,
+        advice=list(advice(plan)),
+        table=ways_table(plan),
+        fairness=FAIRNESS,
+        images={title: _encoded(figure) for title, figure in _figures(plan)},
+    )
+
+
+def _encoded(figure: Any) -> str:
+    content = io.BytesIO()
+    for axes in figure.axes:
+        axes.spines[["top", "right"]].set_visible(False)
+    figure.savefig(content, format="png", dpi=110, metadata={"Software": None})
+    return base64.b64encode(content.getvalue()).decode()
+
+
+def _figures(plan: dict[str, Any]) -> Iterator[tuple[str, Any]]:
+    from matplotlib.figure import Figure
+
+    ways, names = plan["ways"], way_names(plan)
+    unit = "pools" if ways["protocol"]["cost"] is None else "cost"
+    measures = list(dict.fromkeys([unit, "pools", "transfers", "rounds"]))
+    figure = Figure(figsize=(9, 1.9), layout="constrained")
+    for axes, measure in zip(figure.subplots(1, len(measures), sharey=True), measures, strict=True):
+        values = [way[measure] for way in ways.values()][::-1]
+        bars = axes.barh([*names.values()][::-1], values, color=[*COLOURS.values()][::-1])
+        axes.bar_label(bars, fmt="{:,.1f}" if measure == "rounds" else "{:,.0f}", padding=2)
+        axes.set(title=measure, xticks=[], xlim=(0, 1.35 * max(values) or 1))
+    yield "What each way spends", figure
+    if rows := plan["by_prevalence"]:
+        figure = Figure(figsize=(9, 3.2), layout="constrained")
+        axes, shares = figure.subplots(), [100 * row["prevalence"] for row in rows]
+        for way, label, style in (("dorfman", "the cheapest Dorfman", "o-"), ("alone", names["alone"], "s--")):
+            axes.plot(shares, [row[way] for row in rows], style, color=COLOURS[way], label=label, markersize=4)
+        own = 100 * plan["positives"] / plan["samples"] / max(len(plan.get("targets", ())), 1)
+        axes.plot(own, ways["protocol"][unit], "*", color=COLOURS["protocol"], label=names["protocol"], markersize=14)
+        axes.set(xlabel="prevalence, %", ylabel=unit, ylim=(0, None))
+        axes.legend()
+        yield "Where pooling stops paying", figure

@@ -1,0 +1,128 @@
+"""Dorfman and testing alone, in the same simulated labs as the protocol and by the same columns.
+
+The comparison is fair to them: whatever reads positive alone is tested again, and a third time if the two disagree.
+"""
+
+from collections.abc import Callable, Sequence
+from dataclasses import replace
+from functools import reduce
+from typing import Any
+
+import numpy as np
+
+from ggt_lab.base.arrays import POSITIVE, Array
+from ggt_lab.campaign.setup import Setup
+from ggt_lab.decoders.calls import Calls
+from ggt_lab.decoders.targets import joined
+from ggt_lab.labs.panel import AnySimulated
+from ggt_lab.pools.designs import alone, dorfman
+from ggt_lab.pools.readings import Readings
+from ggt_lab.pools.rounds import Round
+from ggt_lab.pools.sets import Listed, Pools
+from ggt_lab.studies.trials import FALSE, FIELDS, MISSED, PLANTED, POOLS, ROUNDS, TRANSFERS, marked
+
+TIPS = len(FIELDS)  # the column after a trial's FIELDS
+AS_GOOD = 0.03  # ways whose shares of positives found are this close count as alike
+FALSE_SLACK = 0.05  # and likewise for false positives in a campaign
+PREVALENCES = (0.002, 0.005, 0.01, 0.02, 0.035, 0.05, 0.075, 0.1, 0.15, 0.2, 0.25, 0.3, 0.4)
+SIZES = (2, 3, 4, 5, 6, 8, 10, 12, 16, 24, 32, 48, 64)
+SAMPLES_SIMULATED = 4_000  # for each size, when sizes are only compared
+
+Way = dict[str, Any]
+
+
+def tips(setup: Setup, rounds: Sequence[Pools]) -> int:
+    if setup.one_tip_per_sample:
+        return sum(int(np.count_nonzero(pools.uses())) for pools in rounds)
+    return sum(pools.transfers for pools in rounds)
+
+
+def confirmed(setup: Setup, lab: AnySimulated, size: int) -> list[int]:
+    """The FIELDS and the tips of Dorfman's way or, with a size of 1, of testing alone."""
+    n, rounds = lab.samples, list[Listed]()
+
+    def fired(pools: Listed) -> dict[str, Array]:
+        if not len(pools):
+            return dict.fromkeys(setup.panel.targets, pools.members)
+        rounds.append(pools)
+        round_ = Round(len(rounds), 0, "screen", pools, Readings.awaiting(len(pools)))
+        views = setup.panel.views((replace(round_, readings=lab.read(round_)),))
+        return {name: pools.select(own.outcomes == POSITIVE).members for name, (own,) in views.items()}
+
+    def each_alone(samples: dict[str, Array]) -> dict[str, Array]:
+        found = fired(alone(n, reduce(np.union1d, samples.values())))
+        return {name: np.intersect1d(found[name], own) for name, own in samples.items()}
+
+    once = fired(alone(n, np.arange(n))) if size == 1 else each_alone(fired(dorfman(n, np.arange(n), size)))
+    twice = each_alone(once)
+    third = each_alone({name: np.setdiff1d(own, twice[name]) for name, own in once.items()})
+    calls = joined({name: Calls(np.union1d(own, third[name]), own[:0], True) for name, own in twice.items()})
+    return [*marked(lab.mark(calls, setup.covers_ct), True, rounds, None), tips(setup, rounds)]
+
+
+def columns(setup: Setup, scores: Array) -> Way:
+    means, planted, costs = scores.mean(0).tolist(), scores[:, PLANTED].sum(), setup.protocol.costs
+    return {
+        **{
+            name: means[at]
+            for name, at in (("pools", POOLS), ("rounds", ROUNDS), ("transfers", TRANSFERS), ("tips", TIPS))
+        },
+        "cost": costs.total(means[POOLS], means[TRANSFERS], means[ROUNDS]) if costs else None,
+        "found": float(1 - scores[:, MISSED].sum() / planted) if planted else None,
+        "false_positives": means[FALSE],
+    }
+
+
+def spent(way: Way) -> float:
+    return float(way["pools"] if way["cost"] is None else way["cost"])
+
+
+def _simple_way(setup: Setup, labs: Sequence[AnySimulated], size: int) -> Way:
+    return {"pool_size": size} | columns(setup, np.array([confirmed(setup, lab, size) for lab in labs]))
+
+
+def _sizes(setup: Setup, prevalence: float) -> list[int]:
+    """Around the textbook's best, 1 / √prevalence. Dilution may favour the smaller."""
+    ideal, largest = max(prevalence, 1e-6) ** -0.5, setup.brief.largest_pool
+    return sorted({min(size, largest) for size in SIZES if ideal / 3 <= size <= 1.7 * ideal} - {1}) or [
+        min(SIZES[-1], largest)
+    ]
+
+
+def best_dorfman(setup: Setup, labs: Sequence[AnySimulated], prevalence: float, to_find: float | None) -> Way:
+    """The cheapest of the sizes that find about `to_find` of the positives or, if none does, about as many as any."""
+    few = labs[: max(10 * SAMPLES_SIMULATED // setup.samples.count, 2)]
+    ways = [_simple_way(setup, few, size) for size in _sizes(setup, prevalence)]
+    bar = min(to_find or 0, max(way["found"] or 0 for way in ways)) - AS_GOOD
+    return _simple_way(setup, labs, min((way for way in ways if (way["found"] or 0) >= bar), key=spent)["pool_size"])
+
+
+def compared(setup: Setup, own: Way, labs: Sequence[AnySimulated], prevalence: float) -> dict[str, Any]:
+    """The three ways, and the cheapest of those that find about as many as any, with as few false positives."""
+    ways = {
+        "protocol": own,
+        "dorfman": best_dorfman(setup, labs, prevalence, own["found"]),
+        "alone": _simple_way(setup, labs, 1),
+    }
+    # Under `qpcr`, the protocol's `find_ct` has already said how weak a positive must be found.
+    bar = (own["found"] or 0) if setup.covers_ct else max(way["found"] or 0 for way in ways.values())
+    finding = {name: way for name, way in ways.items() if (way["found"] or 0) >= bar - AS_GOOD}
+    fewest = min(way["false_positives"] for way in finding.values())
+    sound = [name for name, way in finding.items() if way["false_positives"] <= fewest + FALSE_SLACK]
+    return {"ways": ways, "choice": min(sound, key=lambda name: spent(ways[name]))}
+
+
+def by_prevalence(setup: Setup, labs_at: Callable[[float, int], Sequence[AnySimulated]]) -> dict[str, Any]:
+    """What the cheapest Dorfman and testing alone spend as positives grow common, and where the two meet."""
+    if setup.brief.largest_pool < 2 or any(
+        own.assay.first_visible(1) is None for own in setup.brief.by_target().values()
+    ):
+        return {"by_prevalence": [], "break_even": None}
+    rows = []
+    for prevalence in PREVALENCES:
+        labs = labs_at(prevalence, min(max(SAMPLES_SIMULATED // setup.samples.count, 1), 10))
+        pooled = min(spent(_simple_way(setup, labs, size)) for size in _sizes(setup, prevalence))
+        rows.append({"prevalence": prevalence, "dorfman": pooled, "alone": spent(_simple_way(setup, labs, 1))})
+    excess = np.maximum.accumulate([row["dorfman"] - row["alone"] for row in rows])
+    meeting = 0.0 if excess[0] >= 0 else float(np.interp(0, excess, PREVALENCES)) if excess[-1] >= 0 else None
+    return {"by_prevalence": rows, "break_even": meeting}
