@@ -89,7 +89,7 @@ def _disagreeing(evidence: Evidence, calls: Calls) -> tuple[Array, float, float]
     judged = (odd < 0.02) | (plateau & (odd < 0.5))
     if not calls.settled and calls.probabilities is not None:
         # A pool may well hold a positive that no list can name yet. That is no fault of the pool.
-        judged &= np.abs(evidence.pools.sums(calls.probabilities) - counts) < 0.5
+        judged &= (evidence.outcomes == 0) | (evidence.pools.sums(calls.probabilities) - counts < 0.9)
     suspects = np.flatnonzero(judged & ((f > 0.5) != (evidence.outcomes == 1)))
 
     def tail(pools: Array) -> float:
