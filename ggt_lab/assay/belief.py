@@ -9,7 +9,6 @@ from collections.abc import Mapping
 from typing import NamedTuple, TypeVar
 
 import numpy as np
-from scipy.special import betainc, betaincc, betainccinv, betaincinv, chdtri, softmax
 
 from ggt_lab.assay.base import BaseAssay
 from ggt_lab.assay.qpcr import Qpcr
@@ -51,7 +50,7 @@ class Belief(NamedTuple):
         return float(self.chances @ self.values)
 
     def given(self, log_likelihoods: Array) -> "Belief":
-        return self._replace(chances=softmax(self.logs + log_likelihoods))
+        return self._replace(chances=_normalised(self.logs + log_likelihoods))
 
     def estimate(self) -> dict[str, float]:
         """The mean, and the central 95% interval."""
@@ -62,8 +61,15 @@ class Belief(NamedTuple):
 Beliefs = Mapping[str, Belief]
 
 
+def _normalised(logs: Array) -> Array:
+    chances = np.exp(logs - logs.max())
+    return np.asarray(chances / chances.sum())
+
+
 def rate_belief(right: float, wrong: float, nodes: int = RATE_NODES) -> Belief:
     """Beta(right, wrong), in cells even in arcsin √rate, where a binomial's spread is the same everywhere."""
+    from scipy.special import betainc, betaincc, betainccinv, betaincinv
+
     ends = (
         betaincinv(wrong, right, 1e-12),
         min(betainccinv(wrong, right, 1e-12), max(0.6, wrong / (wrong + right) * 1.5)),
@@ -81,10 +87,12 @@ def rate_belief(right: float, wrong: float, nodes: int = RATE_NODES) -> Belief:
 
 
 def spread_belief(stated: float, firmness: float, nodes: int = SPREAD_NODES) -> Belief:
+    from scipy.special import chdtri
+
     ends = np.clip(stated * np.sqrt(firmness / chdtri(firmness, [1e-5, 1 - 1e-5])), stated / 3, stated * 4)
     edges = np.geomspace(ends[0], ends[1], nodes + 1)
     values = np.sqrt(edges[:-1] * edges[1:])
-    return Belief(values, edges, softmax(-firmness * (np.log(values) + stated**2 / (2 * values**2))))
+    return Belief(values, edges, _normalised(-firmness * (np.log(values) + stated**2 / (2 * values**2))))
 
 
 def stated_beliefs(assay: BaseAssay, seen: ControlCounts) -> Beliefs:
