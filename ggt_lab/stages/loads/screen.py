@@ -38,7 +38,7 @@ def screen_shape(turn: Turn, spec: Screen, assay: Qpcr, count: float, high: int)
         return next((shape for shape in shapes if _settles(assay, n, high, turn.error, shape)), None)
     budget = max(turn.pools_left * 2 // 3, 1)  # a third is kept for `refine`
     if size:
-        uses = max(least_uses(assay, count, turn.error), round(screen_share(assay, count, turn.error) * size))
+        uses = max(least_uses(assay, count, turn.error), round(screen_share(assay, count, n, turn.error) * size))
         return Shape(max(min(uses, most_uses, budget * int(size) // n), 1), size)
     shape = opening_shape(brief, assay, count, most_uses)
     if shape.size == 1 or shape.pools(n) <= budget:

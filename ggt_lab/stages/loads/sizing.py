@@ -15,7 +15,10 @@ from ggt_lab.stages.brief import ASSUMED_PREVALENCE, Brief
 
 UNDRAWN_ERROR = 0.1  # of `error`: the chance that a positive in scope draws no copy in the screen
 # A margin finds weaker positives too, and bears an assay a cycle worse than stated. It is added only while cheap.
-MARGIN, CHEAP_SHARE = 2.2, 1 / 8
+LEAST_MARGIN, MARGIN, CHEAP_SHARE = 1.15, 2.2, 1 / 8
+POOLS_FOR_POSITIVE = (
+    25  # where positives are rare, the margin finds few more, so it adds only up to this many pools each
+)
 MASKING = 0.6  # the share of the positives that are strong enough to hide one at the edge of detection
 CROWDING = 0.375  # positives in a pool, on average; past this they mask each other
 MOST_SHARE = 0.7  # the most pools for each sample at which a screen, with its follow-up, beats testing alone
@@ -39,9 +42,10 @@ def needed_share(assay: Qpcr, count: float, error: float) -> float:
     return float(shares[np.argmax(undrawn <= UNDRAWN_ERROR * error)])
 
 
-def screen_share(assay: Qpcr, count: float, error: float) -> float:
+def screen_share(assay: Qpcr, count: float, samples: int, error: float) -> float:
     needed = needed_share(assay, count, error)
-    return max(needed, min(MARGIN * needed, CHEAP_SHARE))
+    worthwhile = max(POOLS_FOR_POSITIVE * count / samples, LEAST_MARGIN * needed)
+    return max(needed, min(MARGIN * needed, CHEAP_SHARE, worthwhile))
 
 
 def least_uses(assay: Qpcr, count: float, error: float) -> int:
@@ -52,7 +56,7 @@ def least_uses(assay: Qpcr, count: float, error: float) -> int:
 def shape_at(uses: int, brief: Brief, assay: Qpcr, count: float) -> Shape:
     """The largest pools that give each sample its share with these uses, and are not crowded."""
     # A pool that a stronger positive masks gives a sample nothing: uses · (1 − MASKING · prevalence · size) / size.
-    undiluted = uses / (screen_share(assay, count, brief.error) + uses * MASKING * count / brief.samples)
+    undiluted = uses / (screen_share(assay, count, brief.samples, brief.error) + uses * MASKING * count / brief.samples)
     uncrowded = max(CROWDING * brief.samples / max(count, 1), 3)
     # A screen of fewer pools than this could not tell its samples apart.
     distinct = max(math.sqrt(brief.samples) * (uses - 1), 2) if uses > 1 else brief.samples
