@@ -85,9 +85,9 @@ def schedule(workers: ProcessPoolExecutor) -> None:
     line(share(int(scores[:, EXACT].sum()), len(scores)), f"{found(scores):.1%}", f"{scores[:, POOLS].mean():.1f}")
 
 
-def sweep(workers: ProcessPoolExecutor) -> None:
+def sweep(workers: ProcessPoolExecutor, cells: list[tuple[str, int, int, int]] = MAP) -> None:
     """`auto` beside three screens set by hand, on the same planted positives."""
-    for assay, samples, positives, cap in MAP:
+    for assay, samples, positives, cap in cells:
         visible = ASSAYS[assay].get("at_least", 1)
         size, protocol = (
             min(cap, round(0.7 * visible * samples / positives), samples // 2),

@@ -61,7 +61,7 @@ def test_the_cut_off_decides_what_a_sample_alone_counts_as():
     save(QPCR | {"samples": 12, "stages": [{"screen": {"pool_size": 1}}, "refine"], "lab": LAB})
     result = play(export, {"S3": 37.0, "S5": 35.0})
     assert (result["status"], result["positives"], result["undetermined"]) == ("done", ["S5"], [])
-    assert "only past `ct_below`, so they do not count as positive: S3" in result["warnings"][0]
+    assert "only past `ct_below`, so they do not count as positive: S3" in result["warnings"][-1]
 
 
 def test_with_no_cut_off_a_negative_control_must_stay_flat_and_a_signal_is_no_ct():
@@ -135,7 +135,7 @@ def test_a_counting_assay_names_the_pools_past_its_cut_off_and_what_they_share()
     assert "A pool of 16 costs 4.0 cycles" in cli("validate", path).stderr
     warning = play(export, {"S50": 34.7})["warnings"][-1]
     assert "amplified past the cut-off, and counted as negative: R1P" in warning
-    assert "They share S50 (in " in warning
+    assert "S50 (in 3)" in warning.split("They share")[1]
     assert "No pool disagrees" not in Path("run/report.html").read_text()
 
 

@@ -13,8 +13,8 @@ from tests.support import assay
 def test_gains_match_a_plain_count_of_every_rival():
     model, rng = assay({"model": "linear", "scale": 3}), np.random.default_rng(1)
     evidence = Evidence(model, designs.balanced(12, 8, np.full(30, 9), rng), rng.integers(0, 2, 12).astype(np.int8))
-    doubts = find_doubts(infer(evidence, make_prior(30), 1, 0.01), rng)[0]
-    half, table = chooser._Half(doubts), chooser._power(model, 31, 1)
+    doubts = find_doubts(infer(evidence, make_prior(30), 1, 0.01), rng, with_faint=True)[0]
+    half, table = chooser._Half([doubts], 32), chooser._power(model, 31, 1)
 
     def value(members):
         shifts = np.clip(doubts.added.count(members) - doubts.dropped.count(members), -growth.REACH, growth.REACH)
