@@ -90,7 +90,7 @@ def read_entries(
         if verdict and not pool and not parse_well(well):
             problems.append(f"{where}: no pool, and the well is {well!r:.60}; give the pool's id or a well like A1")
         elif verdict:
-            number = parse_number(table.text(row, "replicate"))
+            number = parse_number(re.sub(r"[.,]0+$", "", table.text(row, "replicate")))
             slot = (table.text(row, "target") * by_target, number and number - 1)
             entries.append(Entry(where, verdict.outcome, pool, plate, parse_well(well), *verdict[1:], *slot))
     if not entries and not problems:

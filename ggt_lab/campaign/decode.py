@@ -46,7 +46,10 @@ def read_experiment(design_path: Path, results_path: Path, assay: BaseAssay) -> 
     if table is None or "pool" not in table.columns:
         raise GgtLabError(f"{results_path}: no `pool,result` or `pool,ct` header; add it, with a row for each pool")
     entries = read_entries(table, wants_cts=isinstance(assay, Qpcr), by_target=True)
-    panel, places = _panel_of(entries), {pool_key(name): at for at, name in enumerate(design.names)}
+    panel, places = (
+        _panel_of(entries, [table.text(row, "target") for row in table.rows]),
+        {pool_key(name): at for at, name in enumerate(design.names)},
+    )
     shape, problems = (len(panel.slots), len(places)), []
     states, cts = np.full(shape, AWAITED, np.int8), np.full(shape, np.nan)
     for written in entries:
@@ -68,11 +71,15 @@ def read_experiment(design_path: Path, results_path: Path, assay: BaseAssay) -> 
     return Experiment(round_, samples, panel)
 
 
-def _panel_of(entries: list[Entry]) -> Panel:
-    names = list({entry.read.casefold(): entry.read for entry in reversed(entries)}.values())
-    names.sort(key=lambda name: next(at for at, entry in enumerate(entries) if entry.read == name))
+def _panel_of(entries: list[Entry], targets: list[str]) -> Panel:
+    """A target none of whose rows has a result yet is one all the same."""
+    spellings: dict[str, str] = {}
+    for name in (*filter(None, targets), *(entry.read for entry in entries)):
+        spellings.setdefault(name.casefold(), name)
+    names = list(spellings.values())
     if "" in names and len(names) > 1:
         refuse([f"{entry.where}: the target is empty; name it in every row" for entry in entries if not entry.read])
+    refuse([f"{entries[0].where}: a target's name cannot hold `#`; rename {name!r}" for name in names if "#" in name])
     replicates = max(entry.replicate or 0 for entry in entries) + 1
     if len(names) > MOST_TARGETS or replicates > MOST_REPLICATES:
         raise GgtLabError(
