@@ -129,7 +129,7 @@ def _match(
             problems.append(str(error))
             continue
         entry = as_evidence(written, len(round_.pools.listed()[pool])) if by_ct else written
-        pool_id, (plate, well) = round_.pool_id(pool), record.layouts[round_.number].place(pool)
+        pool_id, layout = round_.pool_id(pool), record.layouts[round_.number]
         what = f"{entry.where}: pool {pool_id} is {_said(entry)}" + (f" for {entry.read}" if entry.read else "")
         for cell in ((slot, pool) for slot in slots):
             before, twice = _recorded(round_, cell), given.setdefault(round_, {}).setdefault(cell, entry)
@@ -140,7 +140,9 @@ def _match(
                     f"{what}, at odds with the earlier {_said(before)}; to correct the record, submit with --replace "
                     "and --reason"
                 )
-        receipt.rows.append(entry._replace(pool=pool_id, plate=plate, well=entry.well or well))
+        wells = (layout.wells_of(pool)[record.setup.panel.slots[slot][1]] for slot in slots)
+        receipt.rows += [entry._replace(pool=pool_id, plate=layout.place(pool)[0], well=well) for well in wells]
+    problems = list(dict.fromkeys(problems))
     refuse(problems and [*problems[:19], f"{name} was refused whole; nothing was recorded."])
 
     readouts, receipt.warnings = [], _warnings(record, receipt, about)

@@ -21,6 +21,8 @@ def target_problems(setup: Setup) -> Iterator[Problem]:
     )
     if twice := [repr(name) for name, times in names.items() if times > 1]:
         yield ("targets",), f"{listed(twice)} names two targets or reads; give each its own name"
+    if any("#" in read for read in setup.panel.target_of):
+        yield ("targets",), "`#` numbers the replicates, so a read's name cannot hold it; rename the read"
     if len({isinstance(assay, Qpcr) for assay in protocol.assays.values()}) > 1:
         yield (
             ("targets",),

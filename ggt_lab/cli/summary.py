@@ -4,6 +4,8 @@ from collections.abc import Callable, Iterator, Mapping, Sequence
 from pathlib import Path
 from typing import Any
 
+import numpy as np
+
 from ggt_lab.base.arrays import AWAITED
 from ggt_lab.base.errors import counted, listed
 from ggt_lab.base.shell import command
@@ -52,7 +54,10 @@ def next_steps(record: Record, folder: Path, flags: Sequence[str] = (), *, runni
         yield f"Next: {resume}"
     else:
         layout, files = record.layouts[round_.number], round_folder(folder, round_.number)
-        awaited = [layout.place(pool) for pool in (round_.outcomes == AWAITED).nonzero()[0].tolist()]
+        slots, cells = record.setup.panel.slots, np.argwhere(round_.readings.states.T == AWAITED).tolist()
+        awaited = list({(layout.place(pool)[0], layout.wells_of(pool)[slots[slot][1]]): 0 for pool, slot in cells})
+        reads = [*dict.fromkeys(slots[slot][0] for _, slot in cells)]
+        which = one_line(f" for {listed(reads)}") if len(reads) < len(record.setup.panel.target_of) else ""
         plates = list(dict.fromkeys(plate for plate, _ in awaited))
         if (round_.readings.states == AWAITED).all():
             yield (
@@ -70,19 +75,13 @@ def next_steps(record: Record, folder: Path, flags: Sequence[str] = (), *, runni
                     "row by row."
                 )
         else:
-            yield f"Next: test {listed([f'{plate} {well}' for plate, well in awaited])}{_reads_awaited(round_)}."
+            yield f"Next: test {listed([f'{plate} {well}' for plate, well in awaited])}{which}."
             yield f"  If they cannot be tested:  {command('submit', folder, '--void', plates[0])}"
         plate = ("--plate", plates[0]) if len(layout.plates) > 1 else ()
         yield f"  Hand in the readout:  {command('submit', folder, 'FILE', *plate)}"
         yield (
             f"  or drop it into {folder / 'inbox'}. Waiting; Ctrl-C is safe." if running else f"  Then go on:  {resume}"
         )
-
-
-def _reads_awaited(round_: Round) -> str:
-    readings = round_.readings
-    reads = [name or "#1" for name, states in zip(readings.reads, readings.states, strict=True) if AWAITED in states]
-    return one_line(f" for {listed(reads)}") if len(reads) < len(readings.reads) else ""
 
 
 def answer_lines(found: Mapping[str, Any]) -> Iterator[str]:

@@ -34,11 +34,13 @@ class Readings:
 
     @cached_property
     def outcomes(self) -> Array:
-        """int8 [pools]: awaited if any read is; else positive if any is; else failed if any is; else negative."""
+        """int8 [pools]: awaited if any read is; else positive if any is; else failed if one is in every replicate."""
         if len(self.reads) == 1:
             return np.asarray(self.states[0])
-        least = self.states.min(0)
-        return np.where((least != AWAITED) & (self.states == POSITIVE).any(0), np.int8(POSITIVE), least)
+        replicates = 1 + sum(name.rpartition("#")[0] == self.reads[0] and "#" in name for name in self.reads)
+        best = self.states.reshape(-1, replicates, self.states.shape[1]).max(1)
+        read = np.where((best == POSITIVE).any(0), np.int8(POSITIVE), best.min(0))
+        return np.where((self.states == AWAITED).any(0), np.int8(AWAITED), read)
 
     @property
     def all_cts(self) -> Array:

@@ -213,3 +213,21 @@ def test_real_multiplex_plates(data):
             assert truth <= {*own["positives"], *own["undetermined"]}
             exact += truth == set(own["positives"])
     assert exact >= 31
+
+
+def test_decode_clears_nobody_of_a_target_that_is_not_read_yet():
+    save("pool,sample\nP1,A\nP2,B\n", "design.csv")
+    save("pool,target,result\nP1,x,neg\nP2,x,neg\nP1,y,\nP2,y,\n", "results.csv")
+    found = json.loads(cli("decode", "design.csv", "results.csv", "--assay", "classical", "--json", code=4).stdout)
+    assert found["targets"]["y"]["undetermined"] == found["undetermined"] == ["A", "B"]
+
+
+def test_each_replicate_well_is_named_when_awaited_or_overwritten():
+    stages = [{"screen": {"design": "dorfman", "pool_size": 1}}]
+    step(save({"samples": 2, "stages": stages, "lab": {"kind": "files", "replicates": 2}}))
+    said = cli("submit", "run", save("pool,well,result\nR1P1,A1,pos\nR1P2,A3,neg\n", "half.csv")).stdout
+    assert "Next: test R1-Plate1 A2, R1-Plate1 A4." in said
+    correction = (save("pool,result\nR1P1,neg\n", "all.csv"), "--replace", "--reason", "misread", "--dry-run")
+    assert [line.split()[2] for line in cli("submit", "run", *correction).stdout.splitlines()[1:3]] == ["A1", "A2"]
+    cli("submit", "run", "--void", "R1-Plate1")
+    assert "2 pools, 1 positive\n" in step(code=0).stderr
