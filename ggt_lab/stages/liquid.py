@@ -32,6 +32,10 @@ class Liquid(NamedTuple):
         """How many pools of this size each sample can go into."""
         return np.floor(np.minimum((self.left + SLACK) / self.volumes.transfer_into(size), 1e12)).astype(np.int64)
 
+    def smallest_pool(self, largest: int) -> int:
+        """That most samples have the liquid for."""
+        return next((size for size in range(1, min(largest, 1000)) if np.median(self.uses(size)) >= 1), largest)
+
     def overdrawn(self, pools: Pools) -> Array:
         return np.asarray(drawn(pools, self.volumes) > self.left + SLACK)
 

@@ -47,6 +47,7 @@ class Job(NamedTuple):
     most_uses: int
     most_pools: int
     prices: Prices
+    smallest: int = 1  # the least pool that the samples have the liquid to bring up to `min_pool`
 
 
 class Shape(NamedTuple):
@@ -59,7 +60,7 @@ def cheapest_shape(job: Job, size: int | None = None) -> Shape:
     """A descent through the uses, each at its own best size, from a likely start. Testing alone is tried too."""
     job = _scaled_down(job)
     cost, n = cache(lambda shape: _expected_cost(job, shape)), job.samples
-    informative = size or pool_size(job.assay, n, job.positives, job.largest)
+    informative = size or max(pool_size(job.assay, n, job.positives, job.largest), job.smallest)
     bits = max(float(pool_bits(job.assay, n, job.positives, np.array([informative]))[0]), 0.02)
     uses = round(0.7 * log2_lists(n, job.positives) / bits * informative / n)
     if (job.assay.first_visible(n) or 1) > 1 and (rate := _hit_rate(job.assay, n, job.positives, informative)) < RARE:
@@ -112,6 +113,8 @@ def _descend(start: int, factor: float, most: int, cost: Callable[[int], float])
 def _expected_cost(job: Job, shape: Shape) -> float:
     n, assay, prices, rng = job.samples, job.assay, job.prices, generator(0, "opening")
     pools = math.ceil(shape.uses * n / shape.size)
+    if shape.size < job.smallest:
+        return math.inf
     if pools > job.most_pools and shape.size > 1:
         return 1e18 * pools
     design = balanced(pools, shape.size, np.full(n, shape.uses), generator(0, "opening", *shape))

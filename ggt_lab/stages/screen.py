@@ -175,6 +175,8 @@ def _opening(turn: Turn, spec: Screen, count: int) -> Plan:
     job = Job(
         brief.assay, n, count, brief.known is not None, turn.error, *caps, Prices.of(brief, count, for_screen=True)
     )
+    if turn.liquid:
+        job = job._replace(smallest=turn.liquid.smallest_pool(brief.largest_pool))
     uses, size = cheapest_shape(job, _pool_size(turn, spec, count) if spec.pool_size or spec.q else None)
     if size == 1 and not spec.pool_size and brief.largest_pool > 1:
         return Plan(designs.alone(n, np.flatnonzero(room > 0)), {"warning": ALONE_NOTE})

@@ -46,7 +46,7 @@ def _over_caps(turn: Turn, plan: Plan, stage: str) -> str | None:
     brief, pools = turn.brief, plan.pools
     round_ = f"Round {len(turn.history) + 1} ({stage}) was not issued:"
     if not len(pools):
-        return f"{round_} its samples have too little liquid left."
+        return f"{round_} its samples have too little liquid left, or too little for `volumes.min_pool`."
     if len(pools) > turn.pools_left:
         needed = brief.max_pools - turn.pools_left + len(pools)
         return (

@@ -57,3 +57,9 @@ def test_an_opentrons_moves_the_larger_volumes_with_those_tips(robot, size, tips
         moved = sum(float(line.split()[1]) for line in log.splitlines() if line.strip().startswith(verb))
         assert moved == pytest.approx(sum(float(row["volume_ul"]) for row in transfers))
     assert size == 2 or log.count("Aspirating") == 60
+
+
+def test_the_screen_takes_pools_that_the_samples_can_fill():
+    lab = {"kind": "files", "volumes": {"transfer": 5, "min_pool": 50, "sample": 30}}
+    step(save({"samples": 8, "seed": 1, "prevalence": 0.1, "lab": lab}))
+    assert len({row["sample"] for row in rows("run/rounds/001/pools.csv")}) == 8
