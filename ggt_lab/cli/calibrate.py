@@ -18,6 +18,7 @@ if TYPE_CHECKING:
     from ggt_lab.base.arrays import Array
     from ggt_lab.bench.ct_controls import CtControls
 
+FEW_CONTROLS = 10
 POOL_SIZES = (1, 2, 4, 8, 16, 32, 64)
 
 
@@ -109,8 +110,10 @@ def _from_runs(folders: tuple[Path, ...], target: str | None) -> Iterator[str]:
         lines += [
             f"# The readings speak against the stated {key} of {getattr(stated, key):g}."
             for key, found in estimates.items()
-            if not found["low"] <= getattr(stated, key) <= found["high"] + 0.001
+            if not found["low"] <= getattr(stated, key) <= found["high"] + 0.01
         ]
+        if (fit.assay.based_on or 0) < FEW_CONTROLS:
+            lines.append("# These runs hold too few pools of one kind to tell much. Keep your figures for now.")
         if 3 * fit.unsure > fit.runs:
             lines.append(
                 f"# {counted(fit.unsure, 'run')} left the positives in doubt, so these figures may be too low and "

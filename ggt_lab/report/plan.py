@@ -8,6 +8,7 @@ from typing import Any
 from ggt_lab.report.pages import render
 
 COLOURS = {"protocol": "#0072b2", "dorfman": "#e69f00", "alone": "#777777"}
+FEW_TRIALS = 30
 FAIRNESS = "Dorfman and testing alone confirm each positive by a second test, and by a third where the two disagree."
 
 
@@ -39,6 +40,8 @@ def advice(plan: dict[str, Any]) -> Iterator[str]:
         "ways that find about as many positives, with as few false ones."
         + ("" if priced else " Add `costs` to weigh transfers and rounds too.")
     )
+    if plan["trials"] < FEW_TRIALS:
+        yield "That rests on few simulated campaigns. Raise --trials before you decide a close call."
     each = " of each target" if len(plan.get("targets", ())) > 1 else ""
     if plan["break_even"]:
         yield (
