@@ -76,13 +76,17 @@ def rows(workers: ProcessPoolExecutor) -> None:
         )
 
 
-def schedule(workers: ProcessPoolExecutor) -> None:
-    """G-MIMAX's task."""
+def schedule(workers: ProcessPoolExecutor, screens: tuple[bool, ...] = (True, False)) -> None:
+    """G-MIMAX's task, with a balanced screen as its first round, and with `refine` alone."""
     protocol = task("good", 10, samples=70, prevalence=0.05, lab={"prevalence": 0.05})
     protocol["assay"] = {"sensitivity": 0.85, "specificity": 0.97}
-    protocol["stages"] = [{"refine": {"max_rounds": 5, "max_pools_per_round": 8}}]
-    scores = played(workers, protocol, 2000)
-    line(share(int(scores[:, EXACT].sum()), len(scores)), f"{found(scores):.1%}", f"{scores[:, POOLS].mean():.1f}")
+    for screen in screens:
+        stages = [
+            *[{"screen": {"pools": 8}}] * screen,
+            {"refine": {"max_rounds": 5 - screen, "max_pools_per_round": 8}},
+        ]
+        scores = played(workers, protocol | {"stages": stages}, 2000)
+        line(share(int(scores[:, EXACT].sum()), len(scores)), f"{found(scores):.1%}", f"{scores[:, POOLS].mean():.1f}")
 
 
 def sweep(workers: ProcessPoolExecutor, cells: list[tuple[str, int, int, int]] = MAP) -> None:

@@ -45,10 +45,10 @@ def show(name: str, keys: dict[str, Any], trials: int) -> None:
 
 def targets() -> None:
     three = {"targets": HINTS, "lab": {"positives": COUNTS}}
-    show("three noisy targets, with 3, 2 and 1 positives", three, 600)
+    show("three noisy targets, with 3, 2 and 1 positives", three, 400)
     each = np.array(
         [
-            played(HINTS[name] | {"error": 0.01 / 3, "lab": {"positives": count}}, 200, name)
+            played(HINTS[name] | {"error": 0.01 / 3, "lab": {"positives": count}}, 100, name)
             for name, count in COUNTS.items()
         ]
     )
@@ -60,7 +60,7 @@ def targets() -> None:
     )
     show("the third has 12, against a hint of 1", three | {"lab": {"positives": COUNTS | {"c": 12}}}, 60)
     lab = {"positives": COUNTS, "cts": hospital_cts()}
-    show("three competing targets in the reference qPCR lab", three | {"assay": QPCR, "lab": lab}, 150)
+    show("three competing targets in the reference qPCR lab", three | {"assay": QPCR, "lab": lab}, 100)
 
 
 def genes() -> None:
@@ -70,20 +70,20 @@ def genes() -> None:
         show(
             f"the reference qPCR lab, {' and '.join(reads)}",
             keys | {"lab": {"positives": 4, "cts": hospital_cts()}},
-            500,
+            400,
         )
 
 
 def doubt() -> None:
     for name, true, trials in (
-        ("as stated", NOISY, 300),
-        ("drawn from the belief", DOUBTED, 600),
+        ("as stated", NOISY, 200),
+        ("drawn from the belief", DOUBTED, 500),
         ("at 0.8", POOR, 400),
     ):
         show(f"noisy, {name}", {"assay": DOUBTED, "lab": {"positives": 4, "assay": true}}, trials)
     doubted = QPCR | {"based_on": 20}
     lab = {"positives": 4, "cts": hospital_cts(), "assay": doubted}
-    show("qPCR, drawn from the belief", {"assay": doubted, "lab": lab}, 150)
+    show("qPCR, drawn from the belief", {"assay": doubted, "lab": lab}, 100)
 
 
 def learning() -> None:
