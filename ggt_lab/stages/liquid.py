@@ -33,8 +33,9 @@ class Liquid(NamedTuple):
         return np.floor(np.minimum((self.left + SLACK) / self.volumes.transfer_into(size), 1e12)).astype(np.int64)
 
     def smallest_pool(self, largest: int) -> int:
-        """That most samples have the liquid for."""
-        return next((size for size in range(1, min(largest, 1000)) if np.median(self.uses(size)) >= 1), largest)
+        """That most samples have the liquid for, even where a design leaves it one short."""
+        sizes = range(1, min(largest, 1000))
+        return next((size for size in sizes if np.median(self.uses(max(size - 1, 1))) >= 1), largest)
 
     def overdrawn(self, pools: Pools) -> Array:
         return np.asarray(drawn(pools, self.volumes) > self.left + SLACK)

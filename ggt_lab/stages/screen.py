@@ -180,6 +180,8 @@ def _opening(turn: Turn, spec: Screen, count: int) -> Plan:
     uses, size = cheapest_shape(job, _pool_size(turn, spec, count) if spec.pool_size or spec.q else None)
     if size == 1 and not spec.pool_size and brief.largest_pool > 1:
         return Plan(designs.alone(n, np.flatnonzero(room > 0)), {"warning": ALONE_NOTE})
+    if turn.liquid:
+        room = np.minimum(room, np.maximum(turn.liquid.uses(max(size - 1, 1)) // 2, 1))
     used = sum((round_.pools.uses() for round_ in turn.history), np.zeros(n, np.int64))
     room = np.minimum(room, np.maximum(uses - np.minimum(used, uses // 2), 1))
     return _dealt(turn, spec, max(math.ceil(room.sum() / size), 1), size, room)
