@@ -17,7 +17,8 @@ from tests.support import PAPER, ROOT, TRUTH, cli, command, play_out, refusal, s
 
 @pytest.mark.parametrize("path", sorted(ROOT.glob("protocols/*.yaml")), ids=lambda path: path.stem)
 def test_each_example_protocol_finds_its_positives(path):
-    result = play_out(path)
+    shutil.copytree(path.parent, "protocols")  # `run` leaves a note beside a files lab's protocol
+    result = play_out(f"protocols/{path.name}")
     assert (result["status"], set(result["positives"])) == (
         "done",
         set(result["simulation"]["planted"]) if result["simulation"] else TRUTH,
