@@ -98,6 +98,10 @@ class Clearer:
                     return members
         return None
 
+    @property
+    def has_work(self) -> bool:
+        return sum(target.chances.sum() for target in self._targets) > self._goal and self.pools_needed() > 0
+
     def pools_needed(self) -> float:
         share = self._goal / len(self._targets)
         return max(t.kind.places(t.chances, share) / (t.kind.size - t.kind.helpers) for t in self._targets)

@@ -69,7 +69,7 @@ def counting_round(turn: Turn, targets: list[Inference], limits: Limits, error: 
         outlook,
         most,
         tight,
-        needs_one=not clearer.pools_needed(),
+        needs_one=not clearer.has_work,
     )
     for members in pools:
         clearer.take(members)

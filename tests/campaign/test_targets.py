@@ -231,3 +231,8 @@ def test_each_replicate_well_is_named_when_awaited_or_overwritten():
     assert [line.split()[2] for line in cli("submit", "run", *correction).stdout.splitlines()[1:3]] == ["A1", "A2"]
     cli("submit", "run", "--void", "R1-Plate1")
     assert "2 pools, 1 positive\n" in step(code=0).stderr
+
+
+def test_targets_whose_hidden_risks_differ_still_get_a_next_round():
+    protocol = SMALL | {"targets": {"a": {}, "b": {}, "c": {}}, "lab": {"positives": {"a": 4, "b": 1}}}
+    assert {ggt_lab.run(protocol | {"seed": seed}, in_process=True).status for seed in range(15)} == {"done"}
