@@ -35,20 +35,21 @@ def show(name: str, row: dict[str, str]) -> None:
 
 def campaigns() -> None:
     tasks = {
-        "4 positives, no hint": (WARD, 400),
-        "12 positives, hint 0.01": (HINTED | {"lab": {"positives": 12}}, 150),
-        "no positives, hint 0.01": (HINTED | {"lab": {"positives": 0}}, 500),
+        "4 positives, hint 0.01": (HINTED, 1000),
+        "4 positives, no hint": (WARD, 1000),
+        "12 positives, hint 0.01": (HINTED | {"lab": {"positives": 12}}, 500),
+        "no positives, hint 0.01": (HINTED | {"lab": {"positives": 0}}, 1000),
         "`sequential` count of 4, no cap": (
             WARD | {"pooling": {}, "stages": [{"estimate": {"method": "sequential"}}]},
-            200,
+            500,
         ),
         "96 samples, 5 positives, no hint, no cap": (
             WARD | {"samples": 96, "pooling": {}, "lab": {"positives": 5}},
-            200,
+            300,
         ),
         "1,536 samples, 8 positives, no hint, pools of 64": (
             WARD | {"samples": 1536, "pooling": {"max_pool_size": 64}, "lab": {"positives": 8}},
-            60,
+            200,
         ),
     }
     for name, (protocol, trials) in tasks.items():
@@ -76,7 +77,7 @@ def calibration() -> None:
     """No hint, and prevalences from 0 to 5%."""
     protocol = {"samples": 120, "pooling": {"max_pool_size": 48}, "lab": {"prevalence": 0.0}}
     sweep = {"lab.prevalence": [0.0, 0.01, 0.02, 0.035, 0.05]}
-    rows = study(protocol, 40, sweep=sweep, strategies={name: {"assay": assay} for name, assay in ASSAYS.items()})
+    rows = study(protocol, 100, sweep=sweep, strategies={name: {"assay": assay} for name, assay in ASSAYS.items()})
     for name in [*ASSAYS, "all"]:
         own = [row for row in rows if name in (row["strategy"], "all")]
         trials, done, wrong = (sum(int(row[key]) for row in own) for key in ("trials", "done", "wrong_when_done"))
@@ -87,7 +88,7 @@ def mismatch() -> None:
     """The stages assume the noisy assay, and the lab has a worse one."""
     truths = [(0.9, 0.98), (0.8, 0.98), (0.95, 0.9), (0.8, 0.9)]
     assays = [{"sensitivity": sensitivity, "specificity": specificity} for sensitivity, specificity in truths]
-    for truth, row in zip(truths, study(HINTED, 150, sweep={"lab.assay": assays}), strict=True):
+    for truth, row in zip(truths, study(HINTED, 300, sweep={"lab.assay": assays}), strict=True):
         line(
             *truth,
             share(int(row["exact"]), int(row["trials"])),
