@@ -19,6 +19,11 @@ def pack(flags: Array) -> Array:
     return np.packbits(padded, bitorder="little").view("<u8")
 
 
+def nobody() -> Array:
+    """An empty list of samples."""
+    return np.arange(0)
+
+
 def offsets(sizes: Any) -> Array:
     """Where each row of a ragged array starts, and where the last one ends."""
     starts = np.zeros(len(sizes) + 1, np.int64)

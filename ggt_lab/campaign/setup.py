@@ -119,6 +119,8 @@ class Setup:
             max_pools=protocol.pooling.max_pools or (2 * n if self.files_lab else UNLIMITED),
             design=self.design,
             costs=protocol.costs,
+            uses_cap=protocol.pooling.max_uses,
+            release=protocol.release,
             liquid=self._liquid(),
             panel=self.panel,
             targets={} if self.panel.is_plain else {name: self._target_brief(name) for name in self.panel.targets},

@@ -6,9 +6,9 @@ from typing import Any
 import numpy as np
 
 from ggt_lab.base.arrays import Array
-from ggt_lab.decoders.calls import Calls, Scope
+from ggt_lab.decoders.calls import Calls, Hold, Scope
 
-_AS_THEY_ARE = ("confidence", "basis", "threshold", "suspects", "warnings", "assay_estimate")
+_AS_THEY_ARE = ("confidence", "basis", "threshold", "suspects", "warnings", "assay_estimate", "risk")
 
 
 def stored_calls(calls: Calls, arrays: list[Array]) -> dict[str, Any]:
@@ -20,6 +20,7 @@ def stored_calls(calls: Calls, arrays: list[Array]) -> dict[str, Any]:
         "settled": bool(calls.settled),
         "counts": None if calls.counts is None else calls.counts.tolist(),
         "scores": scores,
+        "holds": list(calls.holds.items()),
     } | {key: getattr(calls, key) for key in _AS_THEY_ARE}
     arrays += [getattr(calls, scores)] if scores else []
     if scope := calls.scope:
@@ -54,6 +55,8 @@ def calls_of(stored: dict[str, Any], arrays: Iterator[Array]) -> Calls:
         _scope_of(stored["scope"], next(arrays)) if "scope" in stored else None,
         stored.get("assay_estimate"),
         {name: calls_of(own, arrays) for name, own in stored.get("targets", ())} or None,
+        {sample: Hold(why) for sample, why in stored.get("holds", ())},
+        stored.get("risk"),
     )
 
 

@@ -2,10 +2,21 @@
 
 from collections.abc import Mapping
 from dataclasses import dataclass, field, replace
+from enum import StrEnum
 
 import numpy as np
 
 from ggt_lab.base.arrays import Array
+
+
+class Hold(StrEnum):
+    """Why a sample is not called as its probability would have it. The journal and calls.csv hold these words."""
+
+    DROPPED = "dropped before its evidence was enough"
+    VANISHED = "positive in early rounds only"
+    APPEARED = "positive in later rounds only"
+    UNCONFIRMED = "not confirmed alone"
+    NEGATIVE_ALONE = "read negative alone"  # such a sample stays on the list, but not as a sure one
 
 
 @dataclass(frozen=True, eq=False)
@@ -43,6 +54,9 @@ class Calls:
     targets: Mapping[str, "Calls"] | None = (
         None  # with named targets: each one's own calls, of which these are the union
     )
+    holds: Mapping[int, Hold] = field(default_factory=dict)  # by sample
+    risk: float | None = None  # the chances of the cleared samples, added up
+    sound: bool = True  # False where the readings contradict the model, so that no rule of the lab can settle it
 
     @classmethod
     def nothing(cls, samples: int, why: str) -> "Calls":
@@ -55,6 +69,11 @@ class Calls:
             if self.probabilities is None
             else self.positives[self.probabilities[self.positives] < 1 - error]
         )
+
+    def cleared(self, samples: int) -> Array:
+        flags = np.ones(samples, bool)
+        flags[self.positives] = flags[self.undetermined] = False
+        return np.flatnonzero(flags)
 
     def unsound(self, samples: int, why: str) -> "Calls":
         """The same list, as a guess that clears nobody."""

@@ -26,9 +26,9 @@ def impossible_pools(evidence: Evidence, positives: Array) -> Array:
     return np.flatnonzero(evidence.likelihoods(evidence.pools.count(positives)) <= 2 * FLOOR)
 
 
-def checked(calls: Calls, evidence: Evidence, count_known: bool, error: float) -> Calls:
+def checked(calls: Calls, evidence: Evidence, count_known: bool, error: float, aside: Array | None = None) -> Calls:
     """Keep unseen samples from being cleared, and hold the list against the pools that disagree with it."""
-    unseen = evidence.unseen(calls.positives, count_known)
+    unseen = np.setdiff1d(evidence.unseen(calls.positives, count_known), [] if aside is None else aside)
     calls = replace(
         calls, undetermined=np.union1d(calls.undetermined, unseen), settled=calls.settled and not len(unseen)
     )
@@ -39,7 +39,7 @@ def checked(calls: Calls, evidence: Evidence, count_known: bool, error: float) -
     suspects, expected, chance = _disagreeing(evidence, calls)
     calls = replace(calls, suspects=tuple(evidence.pool_ids(suspects)))
     if len(impossible := impossible_pools(evidence, calls.positives)):
-        return replace(calls, settled=False, confidence=None, basis=None).warned(
+        return replace(calls, settled=False, sound=False, confidence=None, basis=None).warned(
             "No list was found that explains every outcome under this assay. The closest one makes "
             f"{listed(evidence.pool_ids(impossible), 20)} impossible. Check those wells and any stated count, "
             "or give the assay its real sensitivity and specificity."
@@ -51,7 +51,8 @@ def with_misfit(calls: Calls, expected: float, chance: float) -> Calls:
     """`chance` is that of as many suspect pools or more, where the assay explains `expected` of them."""
     if chance >= MISFIT_LEVEL:
         return calls
-    return replace(calls, settled=calls.settled and chance >= GROSS_MISFIT_LEVEL).warned(
+    gross = chance < GROSS_MISFIT_LEVEL
+    return replace(calls, settled=calls.settled and not gross, sound=calls.sound and not gross).warned(
         f"The list disagrees with {counted(len(calls.suspects), 'pool')} ({listed(calls.suspects)}), where the assay "
         f"explains about {expected:.1f}. Look for contamination, a turned plate or a worse assay than stated "
         "before you trust the confidence."
@@ -72,7 +73,12 @@ def with_extra_positives(calls: Calls, extra: Array) -> Calls:
     if not len(extra):
         return calls
     return replace(
-        calls, undetermined=np.union1d(calls.undetermined, extra), settled=False, confidence=None, basis=None
+        calls,
+        undetermined=np.union1d(calls.undetermined, extra),
+        settled=False,
+        sound=False,
+        confidence=None,
+        basis=None,
     ).warned(
         f"The readings point to more positives than the count of {len(calls.positives):,}. Check the count, and "
         "test the undetermined samples alone."

@@ -83,3 +83,27 @@ def _faint(target: Target, starts: Array, members: Array, weights: Array, below:
             odds = state.odds[sample] / none
             chances[sample] += weights[anchor] * odds if odds < below else 0.0
     return chances
+
+
+def joining_chances(target: Target, anchors: Listed, weights: Array) -> Array:
+    """[samples]: the mean chance that each joins an anchor, beside its members or in place of one.
+
+    This Rao-Blackwellised estimate sees chances far too small for the draws. A list that can be reached in both ways
+    counts twice, so it errs high.
+    """
+    return _joining(target, anchors.starts, anchors.members, weights)
+
+
+@kernel
+def _joining(target: Target, starts: Array, members: Array, weights: Array) -> Array:
+    chances = np.zeros(len(target.by_sample))
+    for anchor in range(len(weights)):
+        state = start(target, members[starts[anchor] : starts[anchor + 1]], 0.0)
+        for slot in range(state.size[0] + 1):
+            was = free(target, state, slot)
+            none, total = offer(target, state, was, 0.0)
+            for sample in range(len(chances)):
+                odds = state.odds[sample]
+                chances[sample] += weights[anchor] * odds / (total if was >= 0 else none + odds + 1e-300)
+            fill(target, state, slot, was)
+    return chances

@@ -4,12 +4,12 @@ Draws only measure how much belief lies *near* the best list: that list and all 
 that neighbourhood the odds are exact, which gives small probabilities that no number of draws would.
 """
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from typing import Protocol
 
 import numpy as np
 
-from ggt_lab.base.arrays import Array
+from ggt_lab.base.arrays import Array, nobody
 from ggt_lab.base.seeds import derive, generator
 from ggt_lab.base.workers import Workers, in_turn
 from ggt_lab.decoders.calls import Calls
@@ -42,6 +42,12 @@ class Posterior:
     draws: Visits
     seen: Visits  # the draws and the peaks, each weighted by its draws or, if more, its exact odds
     mixed: bool  # the chains agree
+    aside: Array = field(default_factory=nobody)  # samples that the confidence leaves out
+
+    @property
+    def in_scope(self) -> Array:
+        """[samples]: the chance of being a positive that the confidence covers, which here is any."""
+        return self.probabilities
 
 
 class Correction(Protocol):
@@ -144,7 +150,7 @@ def _combine(
 def _merged(parts: list[Visits]) -> Visits:
     """Each distinct list once, with its draws added up."""
     lists = Listed.joined(parts[0].lists.samples, [part.lists for part in parts])
-    keys, logs, draws = (np.concatenate([part[field] for part in parts]) for field in (1, 2, 3))
+    keys, logs, draws = (np.concatenate([part[at] for part in parts]) for at in (1, 2, 3))
     _, first, group = np.unique(keys, return_index=True, return_inverse=True)
     keep = first[group] == np.arange(len(keys))
     return Visits(lists.select(keep), keys[keep], logs[keep], np.bincount(group, draws)[group[keep]])
@@ -175,7 +181,8 @@ def call(posterior: Posterior, evidence: Evidence, prior: Prior, error: float, s
         # The assay is less perfect than stated, so it must not be what clears a sample.
         assay = evidence.assay
         leeway = {"sensitivity": assay.sensitivity * 0.98, "specificity": assay.specificity * 0.98}
-        posterior = infer(replace(evidence, assay=assay.model_copy(update=leeway)), prior, seed, error)
+        lenient = infer(replace(evidence, assay=assay.model_copy(update=leeway)), prior, seed, error)
+        posterior = replace(lenient, aside=posterior.aside)
     sure = posterior.confidence >= 1 - error
     calls = Calls(
         positives=posterior.best,
@@ -188,4 +195,4 @@ def call(posterior: Posterior, evidence: Evidence, prior: Prior, error: float, s
     )
     if not posterior.mixed:
         calls = calls.warned(DISAGREEING_CHAINS)
-    return checked(calls, evidence, prior.known is not None, error)
+    return checked(calls, evidence, prior.known is not None, error, posterior.aside)

@@ -28,6 +28,7 @@ def joined(targets: Mapping[str, Calls]) -> Calls:
     positives = reduce(np.union1d, (calls.positives for calls in each))
     confidences = [calls.confidence for calls in each if calls.confidence is not None]
     chances = [calls.probabilities for calls in each if calls.probabilities is not None]
+    risks = [calls.risk for calls in each if calls.risk is not None]
     scopes = [(calls, calls.scope) for calls in each if calls.scope]
     estimates = {
         f"{name}.{key}": found for name, calls in targets.items() for key, found in (calls.assay_estimate or {}).items()
@@ -44,6 +45,8 @@ def joined(targets: Mapping[str, Calls]) -> Calls:
         scope=_joined_scope(scopes, positives) if len(scopes) == len(each) else None,
         assay_estimate=estimates or None,
         targets=targets,
+        holds={sample: hold for calls in each for sample, hold in calls.holds.items()},
+        risk=sum(risks) if len(risks) == len(each) else None,
     )
 
 

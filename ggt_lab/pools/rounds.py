@@ -3,7 +3,7 @@
 import re
 from collections.abc import Mapping
 from dataclasses import dataclass, field
-from typing import Any
+from typing import Any, NamedTuple
 
 from ggt_lab.base.arrays import AWAITED, NEGATIVE, OUTCOME_NAMES, POSITIVE, Array
 from ggt_lab.pools.readings import Readings
@@ -20,6 +20,13 @@ class Design:
     names: tuple[str, ...]
 
 
+class Drawn(NamedTuple):
+    """[samples] each: what a round took, where an amendment makes that more than its pools show."""
+
+    uses: Array
+    microlitres: Array
+
+
 @dataclass(frozen=True, eq=False)
 class Round:
     number: int  # from 1
@@ -29,6 +36,15 @@ class Round:
     readings: Readings
     notes: Mapping[str, Any] = field(default_factory=dict)  # what the stage knew and asked; JSON
     names: tuple[str, ...] | None = None  # a design file's own pool ids
+    drawn: Drawn | None = None
+
+    def uses(self) -> Array:
+        """[samples]."""
+        return self.drawn.uses if self.drawn else self.pools.uses()
+
+    @property
+    def transfers(self) -> int:
+        return int(self.drawn.uses.sum()) if self.drawn else self.pools.transfers
 
     @property
     def outcomes(self) -> Array:

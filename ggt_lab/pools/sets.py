@@ -73,6 +73,11 @@ class Listed:
         sizes = self.sizes()
         return Listed(self.samples, offsets(sizes[keep]), self.members[np.repeat(keep, sizes)])
 
+    def without(self, chosen: Array, where: Array | None = None) -> "Listed":
+        """The same pools with the chosen samples taken out of all or, by its flags, of those `where` says."""
+        leaves = np.isin(self.members, chosen) & (where is None or np.repeat(where, self.sizes()))
+        return Listed(self.samples, np.searchsorted(np.flatnonzero(~leaves), self.starts), self.members[~leaves])
+
     def count(self, chosen: Array) -> Array:
         """How many of the chosen samples each pool holds."""
         flags = np.zeros(self.samples, bool)

@@ -114,7 +114,9 @@ def _value(yaml: YAML, node: Any, place: Place, lines: dict[Place, int], name: s
     # Names and sample ids such as 007 or 1E5 stay as they were typed.
     in_list = bool(place) and isinstance(place[-1], int)
     is_planted = ("lab", "positives") in (place[-3:-1], place[-4:-2])
-    is_id = (in_list and (is_planted or place[-2:-1] == ("reads",))) or (bool(place) and place[-1] in _TEXT_KEYS)
+    is_id = (in_list and (is_planted or place[-2:-1] in (("reads",), ("columns",)))) or (
+        bool(place) and place[-1] in _TEXT_KEYS
+    )
     if kind in scalars[:3] or (is_id and kind != "null"):
         return node.value
     try:

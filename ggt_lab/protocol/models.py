@@ -12,6 +12,7 @@ from ggt_lab.protocol.labs import Lab
 from ggt_lab.protocol.stages import AnyStage, Estimate, Refine, Screen, Stage
 
 Price = Annotated[Number, Field(ge=0, le=1e12)]
+Switch = Annotated[bool, Field(strict=True)]
 Seed = Annotated[int, Field(strict=True, ge=0, lt=2**64)]
 
 
@@ -44,6 +45,21 @@ class Costs(Model):
 
     def total(self, pools: float, transfers: float, rounds: float) -> float:
         return self.pool * pools + self.transfer * transfers + self.round * rounds
+
+
+class Release(Model):
+    """When a sample's call may leave the lab."""
+
+    early: Switch = False
+    """Clear samples between rounds. The chance of ever clearing a positive stays within `error`."""
+    below: Chance | None = None
+    """Clear each sample whose own chance is below this, in place of waiting for the whole list."""
+    confirm: Switch = False
+    """Report a positive only after it has read positive alone."""
+    textbook: Switch = False
+    """Believe each reading, as Dorfman's way does: a negative pool clears its samples, and a test alone decides."""
+    columns: Annotated[tuple[Annotated[str, Field(min_length=1)], ...], Field(max_length=50)] = ()
+    """The sheet's columns to carry into calls.csv. No other enters the run folder."""
 
 
 ColumnName = Annotated[
@@ -120,6 +136,7 @@ class Protocol(Model):
     pooling: Pooling = Pooling()
     costs: Costs | None = None
     """Without it, the planner spends as few pools as it can in a handful of rounds."""
+    release: Release = Release()
     stages: Annotated[tuple[Stage, ...], Field(min_length=1)] = (
         Stage(estimate=Estimate()),
         Stage(screen=Screen()),

@@ -1,23 +1,31 @@
 """Where a campaign stands, by the posterior of all its pools."""
 
 from abc import ABC, abstractmethod
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
 
 from ggt_lab.assay.qpcr import Qpcr
-from ggt_lab.base.arrays import Array
-from ggt_lab.decoders.calls import Calls
+from ggt_lab.base.arrays import NEGATIVE, Array
+from ggt_lab.decoders import posterior as by_counts
+from ggt_lab.decoders.aside import setting_aside
+from ggt_lab.decoders.calls import Calls, Hold
 from ggt_lab.decoders.checks import impossible_pools
 from ggt_lab.decoders.doubted import Inference, infer_with_assay
 from ggt_lab.decoders.evidence import Evidence
 from ggt_lab.decoders.loads.doubted import LoadInference, infer_loads_with_assay
 from ggt_lab.decoders.loads.explanation import Explanation
 from ggt_lab.decoders.loads.posterior import LoadPosterior
+from ggt_lab.decoders.neighbours import joining_chances
 from ggt_lab.decoders.posterior import Posterior
 from ggt_lab.decoders.prior import Prior, make_prior
+from ggt_lab.decoders.tubes import Misfit, changed_tubes
 from ggt_lab.stages.brief import Turn
+from ggt_lab.stages.doubts import drawn_anchors
+
+ANCHORS = 100
+SILENT = 0.15  # the likelihood under which a negative reading disagrees with the list
 
 
 @dataclass(frozen=True, eq=False)
@@ -38,16 +46,42 @@ class Belief(ABC):
     def posterior(self) -> Posterior | LoadPosterior: ...
 
     @abstractmethod
-    def calls_within(self, error: float) -> Calls: ...
-
-    @cached_property
-    def calls(self) -> Calls:
-        return self.calls_within(self.turn.error)
+    def decoded(self, error: float) -> Calls:
+        """The decoder's calls, before the lab's rules for release."""
 
     @property
     @abstractmethod
     def unseen(self) -> Array:
-        """The unlisted samples that no reading speaks of."""
+        """The unlisted samples that no reading speaks of, but for those that were set aside."""
+
+    @property
+    @abstractmethod
+    def never_cleared(self) -> Array:
+        """The samples that their chance alone cannot clear, however small it is."""
+
+    @property
+    @abstractmethod
+    def chances(self) -> Array:
+        """[samples]: of being a positive that the confidence covers; sound even where they are very small."""
+
+    @property
+    @abstractmethod
+    def misfit(self) -> Misfit: ...
+
+    @cached_property
+    def changed_tubes(self) -> dict[int, Hold]:
+        best = self.posterior.best
+        log_prior = self.prior.by_sample + np.log((len(best) + 1) / self.turn.brief.samples)
+        return changed_tubes(self.evidence, best, self.misfit, log_prior)
+
+    @property
+    def overspent(self) -> float:
+        """Of `error`: what early releases risked at the time, beyond what the confidence now counts for them."""
+        released = self.turn.brief.released
+        return max(released.spent - float(self.posterior.in_scope[released.negatives].sum()), 0.0)
+
+    def relisted(self, calls: Calls, positives: Array) -> Calls:
+        return replace(calls, positives=positives)
 
     def count_at(self, quantile: float) -> int:
         counts = self.posterior.counts
@@ -59,21 +93,49 @@ class CountBelief(Belief):
 
     @cached_property
     def inference(self) -> Inference:
-        turn = self.turn
-        return infer_with_assay(
-            self.evidence, self.prior, turn.seed("decode"), turn.error, turn.brief.controls, turn.workers
+        turn, dropped = self.turn, self.turn.brief.dropped
+        # With a sample set aside, more of the doubt is known only from the draws.
+        efforts = by_counts.EFFORTS[bool(len(dropped)) :]
+        found = infer_with_assay(
+            self.evidence, self.prior, turn.seed("decode"), turn.error, turn.brief.controls, turn.workers, efforts
+        )
+        if not len(dropped):
+            return found
+        return found._replace(
+            posterior=setting_aside(found.posterior, dropped, self._unseen(found.posterior), turn.error)
         )
 
     @property
     def posterior(self) -> Posterior:
         return self.inference.posterior
 
-    def calls_within(self, error: float) -> Calls:
+    def decoded(self, error: float) -> Calls:
         return self.inference.calls(self.prior, error, self.turn.seed("decode again"))
+
+    def _unseen(self, posterior: Posterior) -> Array:
+        return self.evidence.unseen(posterior.best, self.prior.known is not None)
+
+    @cached_property
+    def never_cleared(self) -> Array:
+        return self._unseen(self.posterior)
 
     @cached_property
     def unseen(self) -> Array:
-        return self.evidence.unseen(self.posterior.best, self.prior.known is not None)
+        return np.setdiff1d(self.never_cleared, self.posterior.aside)
+
+    @cached_property
+    def chances(self) -> Array:
+        posterior, rng = self.posterior, np.random.default_rng(self.turn.seed("chances"))
+        anchors = drawn_anchors(posterior.draws.lists, posterior.draws.draws, ANCHORS, rng)
+        return np.asarray(joining_chances(posterior.target, *anchors).clip(posterior.probabilities, 1))
+
+    @property
+    def misfit(self) -> Misfit:
+        evidence = self.inference.evidence
+        counts = evidence.pools.count(self.posterior.best)
+        listed = evidence.likelihoods(counts)
+        silent = np.flatnonzero((evidence.outcomes == NEGATIVE) & (listed < SILENT))
+        return Misfit(np.log(evidence.likelihoods(counts + 1) / listed)[:, None], np.ones(1), silent)
 
     @property
     def is_impossible(self) -> bool:
@@ -89,10 +151,14 @@ class LoadBelief(Belief):
 
     @cached_property
     def inference(self) -> LoadInference:
-        turn = self.turn
-        return self.given or infer_loads_with_assay(
+        turn, dropped = self.turn, self.turn.brief.dropped
+        found = self.given or infer_loads_with_assay(
             self.evidence, self.prior, turn.seed("decode"), turn.error, turn.brief.controls, turn.workers
         )
+        if self.given or not len(dropped):
+            return found
+        posterior = setting_aside(found.explanation.posterior, dropped, found.explanation.never_cleared, turn.error)
+        return found._replace(explanation=replace(found.explanation, posterior=posterior))
 
     @property
     def explanation(self) -> Explanation:
@@ -102,12 +168,32 @@ class LoadBelief(Belief):
     def posterior(self) -> LoadPosterior:
         return self.explanation.posterior
 
-    def calls_within(self, error: float) -> Calls:
+    def decoded(self, error: float) -> Calls:
         return self.inference.calls(self.prior, error)
 
     @property
     def unseen(self) -> Array:
         return self.explanation.unseen
+
+    @cached_property
+    def never_cleared(self) -> Array:
+        whole = replace(self.posterior, aside=self.posterior.aside[:0])
+        return (
+            replace(self.explanation, posterior=whole) if len(self.posterior.aside) else self.explanation
+        ).never_cleared
+
+    @property
+    def chances(self) -> Array:
+        return self.posterior.in_scope
+
+    @property
+    def misfit(self) -> Misfit:
+        found, grid = self.explanation, self.explanation.evidence.grid
+        return Misfit(found.log_ratios[:, : grid.in_scope], grid.prior[: grid.in_scope], found.dropped_out)
+
+    def relisted(self, calls: Calls, positives: Array) -> Calls:
+        assert calls.scope is not None
+        return replace(calls, positives=positives, scope=replace(calls.scope, loads=self.explanation.loads(positives)))
 
 
 def belief_of(turn: Turn) -> CountBelief | LoadBelief:

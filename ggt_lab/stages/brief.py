@@ -9,14 +9,15 @@ import numpy as np
 
 from ggt_lab.assay.base import BaseAssay
 from ggt_lab.assay.belief import NO_CONTROLS, ControlCounts
-from ggt_lab.base.arrays import Array
+from ggt_lab.base.arrays import Array, nobody
 from ggt_lab.base.seeds import derive
 from ggt_lab.base.workers import Workers
 from ggt_lab.decoders.calls import Calls
+from ggt_lab.pools.alone import Alone
 from ggt_lab.pools.panel import SOLE_TARGET, Panel
 from ggt_lab.pools.rounds import Design, History
 from ggt_lab.pools.sets import Pools
-from ggt_lab.protocol.models import Costs
+from ggt_lab.protocol.models import Costs, Release
 from ggt_lab.protocol.stages import AnyStage, Estimate, Refine, Screen
 from ggt_lab.stages.liquid import Liquid
 
@@ -32,6 +33,16 @@ class TargetBrief(NamedTuple):
     prevalence: float | None
     priors: Array | None
     controls: ControlCounts = NO_CONTROLS
+
+
+@dataclass(frozen=True, eq=False)
+class Released:
+    """What has left the lab, and still stands."""
+
+    negatives: Array = field(default_factory=nobody)
+    positives: Array = field(default_factory=nobody)
+    spent: float = 0.0  # of `error`: each early release's chance of holding a positive, when it was made
+    corrected: bool = False  # the evidence or the protocol has changed since they were last examined
 
 
 @dataclass(frozen=True, eq=False)
@@ -55,6 +66,11 @@ class Brief:
     controls: ControlCounts = NO_CONTROLS  # as the plates so far have read, for an assay in doubt
     panel: Panel = PLAIN
     targets: Mapping[str, TargetBrief] = field(default_factory=dict)  # empty where the panel is plain
+    uses_cap: int | None = None  # the protocol's own, where `max_uses` also follows from the volumes
+    release: Release = field(default_factory=Release)
+    released: Released = field(default_factory=Released)
+    dropped: Array = field(default_factory=nobody)  # samples that cannot be used again
+    late: Array = field(default_factory=nobody)  # samples that joined after the start
 
     def by_target(self) -> dict[str, "Brief"]:
         """A plain brief for each target, with an even share of every error."""
@@ -67,7 +83,8 @@ class Brief:
             else stage
             for stage in self.stages
         )
-        shared = replace(self, error=self.error / count, stages=stages, panel=PLAIN, targets={})
+        released = replace(self.released, spent=self.released.spent / count)
+        shared = replace(self, error=self.error / count, stages=stages, panel=PLAIN, targets={}, released=released)
         return {name: replace(shared, **own._asdict()) for name, own in self.targets.items()}
 
     @property
@@ -126,6 +143,7 @@ class Turn:
     history: History
     estimate: Finding  # the estimate stage's, or an empty one
     workers: Workers
+    reserving: bool = False  # each sample keeps back what one test alone would take
 
     @property
     def own_rounds(self) -> History:
@@ -151,15 +169,40 @@ class Turn:
     def uses_left(self) -> Array:
         """[samples]. A failed pool used its liquid too."""
         if self.brief.max_uses is None:
-            return np.full(self.brief.samples, UNLIMITED)
-        left = self.brief.max_uses.copy()
-        for round_ in self.history:
-            left -= round_.pools.uses()
-        return left if self.liquid is None else np.minimum(left, self.liquid.uses(self.brief.largest_pool))
+            left = np.full(self.brief.samples, UNLIMITED)
+        else:
+            left = self.brief.max_uses - sum(round_.uses() for round_ in self.history) - self._reserved
+        left[self.brief.dropped] = 0
+        return left.clip(0, None if self.liquid is None else self.liquid.uses(self.brief.largest_pool))
 
     @cached_property
     def liquid(self) -> Liquid | None:
-        return self.brief.liquid and self.brief.liquid.after(self.history)
+        if self.brief.liquid is None:
+            return None
+        liquid = self.brief.liquid.after(self.history)
+        return liquid._replace(left=(liquid.left - self._reserved * liquid.volumes.transfer_into(1)).clip(0))
+
+    @property
+    def _reserved(self) -> Array | int:
+        return ~self.alone.confirmed if self.reserving else 0
+
+    @cached_property
+    def alone(self) -> Alone:
+        return Alone.of(self.brief.samples, self.history)
+
+    @cached_property
+    def can_go_alone(self) -> Array:
+        """[samples]: whether each has the liquid for a test of its own."""
+        return np.asarray((self.uses_left > 0) & (self.liquid is None or self.liquid.uses(1) > 0))
+
+    def for_more_liquid(self, samples: Array) -> str:
+        """The remedy, by what stops these samples: the protocol's cap, or their tubes."""
+        uses = sum((round_.uses() for round_ in self.history), np.zeros(self.brief.samples, int))
+        if self.brief.uses_cap and (uses[samples] + 1 >= self.brief.uses_cap).any():
+            return "If more is at hand, raise `pooling.max_uses` and run again."
+        return (
+            "Ask for new specimens, and give those tubes up with `ggt-lab amend --drop`, so that the rest can finish."
+        )
 
     def by_target(self) -> dict[str, "Turn"]:
         if self.brief.panel.is_plain:

@@ -23,12 +23,19 @@ class Hidden:
     """One target's chance, for each sample, of being a positive that no reading points to."""
 
     def __init__(
-        self, posterior: Posterior, assay: BaseAssay, largest: int, prices: Prices, rng: np.random.Generator
+        self,
+        posterior: Posterior,
+        assay: BaseAssay,
+        largest: int,
+        prices: Prices,
+        rng: np.random.Generator,
+        floor: float,
     ) -> None:
+        """A chance under `floor` needs no clearing."""
         self.assay, self.probabilities = assay, posterior.probabilities
         self._anchors, self._weights = drawn_anchors(posterior.draws.lists, posterior.draws.draws, ANCHORS, rng)
         chances = faint_additions(posterior.target, self._anchors, self._weights, FAINT)
-        chances[self.probabilities >= SUSPECT] = 0
+        chances[(self.probabilities >= SUSPECT) | (chances < floor)] = chances[posterior.aside] = 0
         # The chains of an assay in doubt run at a cautious one, and so overstate these.
         self.chances = chances * min((1 - posterior.confidence) / max(chances.sum(), 1e-300), 1)
         self.sure = np.flatnonzero(self.probabilities >= SURE)

@@ -73,6 +73,9 @@ def _doubts(posterior: Posterior, shares: Array, rng: np.random.Generator, with_
     if not with_faint:
         kept = (near.dropped >= 0) | (near.odds >= FAINT) | (posterior.probabilities[near.added] >= SUSPECT)
         near = Neighbours(*(column[kept] for column in near))
+    if len(posterior.aside):
+        is_open = np.isin((near.added, near.dropped), [-1, *posterior.aside], invert=True).any(0)
+        near = Neighbours(*(column[is_open] for column in near))
     # Any number of samples can be added at once, so each addition is a question of its own.
     is_addition = near.dropped < 0
     slot = near.anchor.astype(np.int64) * (n + 1) + near.dropped
@@ -111,10 +114,10 @@ def _distant(
     rival = rng.choice(len(shares), DISTANT_RIVALS, p=chances)
     pairs, times = np.unique(np.stack([anchor, rival], axis=1), axis=0, return_counts=True)
     tries = np.bincount(anchor, minlength=len(weights))
-    kept, added, dropped = [], [], []
+    kept, added, dropped, aside = [], [], [], set(posterior.aside.tolist())
     for at, (a, r) in enumerate(pairs.tolist()):
         own, other = set(anchors[a].tolist()), set(seen.lists[r].tolist())
-        if len(other - own) > 1 or len(own - other) > 1:
+        if (len(other - own) > 1 or len(own - other) > 1) and not own ^ other <= aside:
             kept.append(at)
             added.append(sorted(other - own))
             dropped.append(sorted(own - other))

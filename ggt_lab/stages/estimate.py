@@ -9,6 +9,7 @@ from ggt_lab.pools.sets import Listed
 from ggt_lab.stages.belief import CountBelief, belief_of
 from ggt_lab.stages.brief import Finding, Plan, Turn
 from ggt_lab.stages.refine import next_pools
+from ggt_lab.stages.release import released_calls
 from ggt_lab.stages.rounds import Limits
 from ggt_lab.stages.standing import Standing
 from ggt_lab.theory.information import most_informative
@@ -42,7 +43,7 @@ def sequential(turn: Turn) -> Plan | Finding:
         return Plan(pools)
     belief = CountBelief(replace(turn, brief=replace(turn.brief, known=None)))  # a stated count is what this checks
     if belief.is_impossible:
-        return Finding(belief.calls)
+        return Finding(released_calls(belief))
     posterior = belief.posterior
     count = int(np.argmax(posterior.counts))
     doubt = max(1 - float(posterior.counts[count]), 0.0)
@@ -54,7 +55,7 @@ def sequential(turn: Turn) -> Plan | Finding:
     answer = next_pools(standing, Limits(rounds_left, turn.pools_left, haste=3.0), turn.error / 2)
     if isinstance(answer, str):
         why = f"The count is most likely {count:,}, but only with chance {1 - doubt:.2f}. {answer}"
-        return Finding(replace(belief.calls, settled=False).warned(why))
+        return Finding(replace(released_calls(belief), settled=False).warned(why))
     return Plan(answer, standing.notes())
 
 

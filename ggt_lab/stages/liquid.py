@@ -26,7 +26,8 @@ class Liquid(NamedTuple):
     left: Array  # [samples]: the µL that can be drawn
 
     def after(self, history: History) -> "Liquid":
-        return self._replace(left=self.left - sum(drawn(round_.pools, self.volumes) for round_ in history))
+        each = (round_.drawn.microlitres if round_.drawn else drawn(round_.pools, self.volumes) for round_ in history)
+        return self._replace(left=np.maximum(self.left - sum(each), 0))
 
     def uses(self, size: int) -> Array:
         """How many pools of this size each sample can go into."""

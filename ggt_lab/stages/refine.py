@@ -1,45 +1,76 @@
-"""Rounds chosen from the posterior, until the confidence is reached; and `retest`."""
+"""Rounds chosen from the posterior, until the confidence is reached."""
+
+from dataclasses import replace
 
 import numpy as np
 
 from ggt_lab.base.arrays import FAILED, Array
 from ggt_lab.base.errors import counted
-from ggt_lab.pools.designs import alone
-from ggt_lab.pools.panel import SOLE_TARGET
 from ggt_lab.pools.sets import Listed
-from ggt_lab.protocol.stages import Refine, Retest
-from ggt_lab.stages.belief import Belief, CountBelief, LoadBelief, belief_of
+from ggt_lab.protocol.stages import Refine
+from ggt_lab.stages.belief import Belief, CountBelief, LoadBelief
 from ggt_lab.stages.brief import UNLIMITED, Finding, Plan, Turn
 from ggt_lab.stages.loads import refine as by_loads
+from ggt_lab.stages.owed import to_confirm
+from ggt_lab.stages.release import over_the_rule
 from ggt_lab.stages.rounds import Limits, counting_round
 from ggt_lab.stages.standing import Standing
 
 DEAD_ROUNDS = 3
+KEPT_FOR_EARLY = 0.4  # of `error`: what the planner expects early releases to spend
+WORTH_CONFIRMING = 0.5
+LOADS_POOL = 8  # samples in a pool that clears them under `qpcr`, where a large one would dilute them
 ALONE_NOTE = "With this many positives, or so few samples, pooling cannot pay, so the samples are tested alone."
 
 
 def refine(turn: Turn, spec: Refine) -> Plan | Finding:
-    standing = Standing.of(turn)
+    brief = turn.brief
+    standing = Standing.of(replace(turn, reserving=brief.release.confirm))
     calls = standing.calls
     if not any(_has_work_left(belief, standing.errors[name]) for name, belief in standing.beliefs.items()):
         return Finding(calls if turn.is_last else None)
     most = min(turn.pools_left, spec.max_pools_per_round or turn.pools_left)
     limits = Limits(spec.max_rounds - len(turn.own_rounds), most, spec.max_pools_per_round or UNLIMITED)
-    answer = next_pools(standing, limits, turn.error)
+    spent = max(brief.released.spent, KEPT_FOR_EARLY * turn.error * brief.release.early)
+    answer = next_pools(standing, limits, turn.error - spent)
+    if brief.release.confirm and limits.rounds > 0 and most > 0:
+        answer = _with_confirmations(turn, standing, answer, most)
     if isinstance(answer, str):
         why = f"The follow-up of late amplifications is not finished. {answer}" if calls.settled else answer
         return Finding(calls.warned(why) if turn.is_last else None)
     notes = standing.notes()
-    if (answer.sizes() == 1).sum() > max(turn.brief.samples / 2, 8):
+    if (answer.sizes() == 1).sum() > max(brief.samples / 2, 8):
         notes["warning"] = ALONE_NOTE
     return Plan(answer, notes)
 
 
 def _has_work_left(belief: CountBelief | LoadBelief, error: float) -> bool:
+    posterior, turn = belief.posterior, belief.turn
+    if turn.brief.release.below:
+        doubtful = posterior.best[posterior.probabilities[posterior.best] < 1 - error]
+        over = np.setdiff1d(over_the_rule(belief), np.setdiff1d(belief.never_cleared, belief.unseen))
+        unsure = len(np.setdiff1d(np.union1d(over, doubtful), turn.brief.dropped)) > 0
+    else:
+        unsure = posterior.confidence < 1 - error + belief.overspent or len(belief.unseen) > 0
     if isinstance(belief, LoadBelief):
-        return by_loads.has_work_left(belief.turn, belief.explanation, error)
-    unsure = belief.posterior.confidence < 1 - error or len(belief.unseen) > 0
+        return by_loads.has_work_left(turn, belief.explanation, error, unsure)
     return unsure and not belief.is_impossible
+
+
+def _with_confirmations(turn: Turn, standing: Standing, planned: Listed | str, most: int) -> Listed | str:
+    """The likely positives go alone in this round already, which often saves a last round for them.
+
+    Where nothing else can be planned, the doubtful samples spend the liquid that was kept back for confirming.
+    """
+    pools = [] if isinstance(planned, str) else list(planned)
+    wanted = np.zeros(turn.brief.samples, bool)
+    for belief in standing.beliefs.values():
+        wanted |= (belief.posterior.probabilities > WORTH_CONFIRMING) & ~belief.turn.alone.confirmed
+    if not pools:
+        wanted[standing.calls.undetermined] |= standing.turn.uses_left[standing.calls.undetermined] <= 0
+    wanted[[pool[0] for pool in pools if len(pool) == 1]] = False
+    singles = to_confirm(turn, np.flatnonzero(wanted))[: max(most - len(pools), most // 2)]
+    return Listed.of(len(wanted), [*pools[: most - len(singles)], *singles[:, None]]) if len(singles) else planned
 
 
 def next_pools(standing: Standing, limits: Limits, error: float) -> Listed | str:
@@ -52,22 +83,27 @@ def next_pools(standing: Standing, limits: Limits, error: float) -> Listed | str
     if len(turn.history) >= DEAD_ROUNDS and all((r.outcomes == FAILED).all() for r in turn.history[-DEAD_ROUNDS:]):
         return f"Every pool of the last {DEAD_ROUNDS} rounds failed, so no more liquid is spent. Mend the assay first."
     if loads := [belief.explanation for belief in standing.beliefs.values() if isinstance(belief, LoadBelief)]:
-        pools = by_loads.next_pools(turn, loads, rounds_left, most)
+        pools = by_loads.next_pools(turn, loads, rounds_left, most, error)
     else:
         counts = [belief for belief in standing.beliefs.values() if isinstance(belief, CountBelief)]
         pools = counting_round(turn, [own.inference for own in counts if not own.is_impossible], limits, error)
-        for name, belief in standing.beliefs.items():
-            pools += _for_unseen(belief, pools) if belief.posterior.confidence >= 1 - standing.errors[name] else []
+    for name, belief in standing.beliefs.items():
+        is_sure = belief.posterior.confidence >= 1 - standing.errors[name]
+        if turn.brief.release.below and (is_sure or not pools):
+            pools += _clearing(belief, np.setdiff1d(over_the_rule(belief), Listed.of(0, pools).members), pools)
+        elif is_sure and not loads:
+            pools += _clearing(belief, belief.unseen, pools)
     return Listed.of(turn.brief.samples, pools[:most]) if pools else _why_none(standing)
 
 
-def _for_unseen(belief: Belief, pools: list[Array]) -> list[Array]:
-    """Pools for samples that are too unlikely to be chosen, yet cannot be cleared with no reading at all."""
+def _clearing(belief: Belief, samples: Array, pools: list[Array]) -> list[Array]:
+    """Pools for samples that are too unlikely to be chosen, yet cannot be cleared as they are."""
     turn, best = belief.turn, belief.posterior.best
     left = turn.uses_left - Listed.of(turn.brief.samples, pools).uses()
-    unseen = belief.unseen[left[belief.unseen] > 0]
+    unseen = samples[left[samples] > 0]
     needed = (turn.brief.assay.first_visible(turn.brief.samples) or 1) - 1
     step = 1 if turn.brief.assay.depends_on_size else turn.brief.largest_pool - needed
+    step = min(LOADS_POOL, turn.brief.largest_pool) if isinstance(belief, LoadBelief) else step
     extra = []
     for first in range(0, len(unseen), step):
         helpers = best[left[best] > 0][:needed]
@@ -80,10 +116,8 @@ def _for_unseen(belief: Belief, pools: list[Array]) -> list[Array]:
 def _why_none(standing: Standing) -> str:
     turn, calls = standing.turn, standing.calls
     doubtful = np.union1d(calls.undetermined, calls.positives)
-    if dry := int((turn.uses_left[doubtful] <= 0).sum()):
-        return (
-            f"Out of liquid for {counted(dry, 'sample')}. If more is at hand, raise `pooling.max_uses` and run again."
-        )
+    if len(dry := np.setdiff1d(doubtful[turn.uses_left[doubtful] <= 0], turn.brief.dropped)):
+        return f"Out of liquid for {counted(len(dry), 'sample')}. {turn.for_more_liquid(dry)}"
     for belief in standing.beliefs.values():
         visible = belief.turn.brief.assay.first_visible(turn.brief.samples) or 1
         if visible > 1 and belief.count_at(0.5) < visible:
@@ -92,18 +126,3 @@ def _why_none(standing: Standing) -> str:
                 "can tell which they are, or whether there are any."
             )
     return "No pool within the caps would tell anything more."
-
-
-def retest(turn: Turn, spec: Retest) -> Plan | Finding:
-    belief = belief_of(turn)
-    if not turn.own_rounds:
-        p, n = belief.posterior.probabilities, turn.brief.samples
-        # Where positives are rarer than `error`, a sample is in doubt until its chance has at least halved.
-        chosen = p > min(turn.error, max(float(p.sum()), 1) / (2 * n))
-        chosen[belief.unseen] = True
-        if spec.samples == "doubtful":
-            chosen &= p < 1 - turn.error / max(len(belief.posterior.best), 1)
-        samples = np.flatnonzero(chosen & (turn.uses_left > 0))
-        if len(samples):
-            return Plan(alone(n, samples), Standing(turn, {SOLE_TARGET: belief}).notes())
-    return Finding(belief.calls if turn.is_last else None)

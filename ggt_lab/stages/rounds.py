@@ -23,6 +23,7 @@ LOOK_AHEAD = 0.25  # of what is still to pay: how far past the cheapest round so
 # Below a threshold, say, pools tell little until one fires. A round then goes on while they do this well, of its first.
 PACE, PACE_POOLS, LARGE_DOUBT, SLOW = 0.7, 4, 3.0, 0.35
 NEAR_END = 0.9  # a confidence
+UNDER_THE_RULE = 0.5  # of `release.below`: a chance that is left alone, since later readings will hardly double it
 RIDERS = 0.3  # the share of later pools' room that is counted on for clearing
 
 
@@ -41,7 +42,8 @@ def counting_round(turn: Turn, targets: list[Inference], limits: Limits, error: 
     rounds, haste = max(limits.rounds - any(helped), 1), limits.haste * (HELPED_HASTE if any(helped) else 1)
     dearest = max(prices.round, 4 * prices.pool) * PRESSURE[rounds] if rounds in PRESSURE else prices.round
     prices = prices._replace(round=dearest * haste)
-    hidden = [Hidden(own.posterior, own.evidence.assay, largest, prices, rng) for own in targets]
+    floor = (brief.release.below or 0) * UNDER_THE_RULE
+    hidden = [Hidden(own.posterior, own.evidence.assay, largest, prices, rng, floor) for own in targets]
     goal = error * LEFT_HIDDEN / max(prices.round / prices.pool / 20, 1) ** 0.3
     clearer, room = (
         Clearer(hidden, turn.uses_left, prices, goal),

@@ -26,6 +26,7 @@ from ggt_lab.stages.loads.sizing import out_of_reach
 from ggt_lab.stages.opening import Job, cheapest_shape
 from ggt_lab.stages.outlook import Prices
 from ggt_lab.stages.refine import ALONE_NOTE
+from ggt_lab.stages.release import released_calls
 from ggt_lab.theory.design import Rates, best_rates, rates_at
 
 TOP_UPS = 3
@@ -44,7 +45,7 @@ def screen(turn: Turn, spec: Screen) -> Plan | Finding:
     if not turn.is_last:
         return Finding()
     if spec.decoder == "posterior":
-        return Finding(belief_of(turn).calls)
+        return Finding(released_calls(belief_of(turn)))
     answer = _without_posterior(turn, spec, count)
     if isinstance(answer, Finding) and isinstance(brief.assay, Qpcr):
         return replace(answer, warnings=(brief.assay.caveat,))
@@ -72,7 +73,7 @@ def _from_count_alone(turn: Turn, spec: Screen, count: int) -> Calls | None:
     if estimate.count_basis == "proof":
         return Calls(np.arange(count), np.arange(0), True, 1 - (estimate.count_error or 0), "proof")
     if estimate.count_basis == "model":
-        return belief_of(turn).calls
+        return released_calls(belief_of(turn))
     why = f"LoM counted {count:,}, which no proof backs under this assay. Use `method: sequential`."
     return Calls.nothing(turn.brief.samples, why) if spec.decoder == "rule" else None
 
@@ -182,7 +183,7 @@ def _opening(turn: Turn, spec: Screen, count: int) -> Plan:
         return Plan(designs.alone(n, np.flatnonzero(room > 0)), {"warning": ALONE_NOTE})
     if turn.liquid:
         room = np.minimum(room, np.maximum(turn.liquid.uses(max(size - 1, 1)) // 2, 1))
-    used = sum((round_.pools.uses() for round_ in turn.history), np.zeros(n, np.int64))
+    used = sum((round_.uses() for round_ in turn.history), np.zeros(n, np.int64))
     room = np.minimum(room, np.maximum(uses - np.minimum(used, uses // 2), 1))
     return _dealt(turn, spec, max(math.ceil(room.sum() / size), 1), size, room)
 

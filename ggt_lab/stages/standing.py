@@ -11,6 +11,7 @@ from ggt_lab.decoders.loads.rivals import beside_each_other
 from ggt_lab.decoders.targets import allowed_errors, joined
 from ggt_lab.stages.belief import CountBelief, LoadBelief, belief_of
 from ggt_lab.stages.brief import Turn
+from ggt_lab.stages.release import released_calls
 
 
 @dataclass(frozen=True, eq=False)
@@ -35,7 +36,7 @@ class Standing:
 
     @cached_property
     def calls(self) -> Calls:
-        return joined({name: belief.calls_within(self.errors[name]) for name, belief in self.beliefs.items()})
+        return joined({name: released_calls(belief, self.errors[name]) for name, belief in self.beliefs.items()})
 
     def notes(self) -> dict[str, Any]:
         """What was believed when a round was planned. The targets' counts are added up."""

@@ -1,6 +1,7 @@
 """Ask whichever stage's turn it is, and hold its answer to the campaign's caps."""
 
 from dataclasses import replace
+from itertools import compress
 
 import numpy as np
 
@@ -11,7 +12,9 @@ from ggt_lab.protocol.stages import Estimate, Refine, Retest, Screen
 from ggt_lab.stages.brief import Finding, Plan, Turn
 from ggt_lab.stages.estimate import rough, sequential
 from ggt_lab.stages.lom import lom
-from ggt_lab.stages.refine import refine, retest
+from ggt_lab.stages.owed import with_owed
+from ggt_lab.stages.refine import refine
+from ggt_lab.stages.retest import retest
 from ggt_lab.stages.screen import screen
 from ggt_lab.stages.standing import Standing
 from ggt_lab.stages.targets import for_all
@@ -25,7 +28,14 @@ def step(turn: Turn) -> Plan | Finding:
         answer = refine(turn, spec)
     else:
         answer = for_all(turn, {name: _of_one_target(own, spec) for name, own in turn.by_target().items()})
+    if (
+        isinstance(spec, Refine | Retest)
+        if isinstance(answer, Plan)
+        else turn.is_last and isinstance(spec, Screen | Refine | Retest)
+    ):
+        answer = with_owed(turn, answer)
     if isinstance(answer, Plan):
+        answer = _without_dropped(turn, answer)
         is_fixed = isinstance(spec, Screen) and spec.design != "balanced"
         if turn.liquid and isinstance(answer.pools, Listed) and not is_fixed:
             answer = replace(answer, pools=turn.liquid.affordable(answer.pools))
@@ -33,7 +43,39 @@ def step(turn: Turn) -> Plan | Finding:
         return _cut_short(turn, why) if why else answer
     if turn.is_last and answer.calls is None:
         return replace(answer, calls=_count_only(turn, answer))
+    if answer.calls and (advice := _short_of_stages(turn, answer.calls)):
+        return replace(answer, calls=answer.calls.warned(advice))
     return answer
+
+
+def _without_dropped(turn: Turn, plan: Plan) -> Plan:
+    """A design that is fixed, or drawn from a seed, does not ask who has liquid left."""
+    if not len(turn.brief.dropped):
+        return plan
+    pools = plan.pools.listed().without(turn.brief.dropped)
+    kept = pools.sizes() > 0
+    return replace(plan, pools=pools.select(kept), names=plan.names and tuple(compress(plan.names, kept)))
+
+
+def _short_of_stages(turn: Turn, calls: Calls) -> str | None:
+    """The advice for a list that is unsure only because the protocol has no stage left to go on with."""
+    rule = turn.brief.release
+    if (
+        calls.settled
+        or calls.basis != "model"
+        or not turn.is_last
+        or not isinstance(turn.brief.stages[-1], Screen | Retest)
+    ):
+        return None
+    if rule.textbook:
+        return (
+            "Some samples have no reading that decides them. Test them outside the campaign, or ask for new specimens."
+        )
+    by_rule = "" if rule.below else ", or clear each sample by its own chance, as with `release: {below: 0.001}`"
+    return (
+        "The protocol's stages ended before the list was sure; no limit was reached. Add `refine` as the last stage"
+        f"{by_rule}. Then run the same command again."
+    )
 
 
 def _of_one_target(turn: Turn, spec: Estimate | Screen | Retest) -> Plan | Finding:
@@ -54,8 +96,8 @@ def _over_caps(turn: Turn, plan: Plan, stage: str) -> str | None:
             f"`pooling.max_pools` to {needed:,} or more and run the same command again, or choose stages that "
             "need fewer pools."
         )
-    if brief.max_uses is not None and (dry := int((pools.uses() > turn.uses_left).sum())):
-        return f"{round_} it would overdraw {counted(dry, 'sample')}. Raise `pooling.max_uses` if the liquid allows."
+    if brief.max_uses is not None and len(over := np.flatnonzero(pools.uses() > turn.uses_left)):
+        return f"{round_} it would overdraw {counted(len(over), 'sample')}. {turn.for_more_liquid(over)}"
     if turn.liquid and (dry := int(turn.liquid.overdrawn(pools).sum())):
         return f"{round_} it would overdraw {counted(dry, 'sample')}, since small pools take more for `min_pool`."
     return None

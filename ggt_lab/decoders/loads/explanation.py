@@ -34,6 +34,10 @@ class Explanation:
         found = [np.interp(np.multiply(quantiles, row[-1]), np.append(0, row), edges) for row in below]
         return np.array(found).reshape(len(samples), len(quantiles))
 
+    def loads(self, samples: Array) -> Array:
+        """[samples, 3]: each one's estimated Ct, and the ends of its 95% interval."""
+        return self.ct_quantiles(samples, (0.5, 0.025, 0.975)).round(2)
+
     @cached_property
     def _accounted(self) -> Array:
         """The list, and the samples that hold template but are negative by the lab's cut-off."""
@@ -75,7 +79,7 @@ class Explanation:
     @cached_property
     def _backed(self) -> Array:
         backed = self.posterior.backed.copy()
-        backed[self.posterior.best] = backed[self.evidence.past_cut_off] = 0
+        backed[self.posterior.best] = backed[self.evidence.past_cut_off] = backed[self.posterior.aside] = 0
         return backed
 
     @cached_property
@@ -90,7 +94,7 @@ class Explanation:
         return np.union1d(members[backed[members] >= SUSPECT], np.flatnonzero(backed >= LONE_SUSPECT))
 
     @cached_property
-    def _log_ratios(self) -> Array:
+    def log_ratios(self) -> Array:
         """[pools, levels]: the log likelihood ratio of one more positive in the pool, against none."""
         evidence = self.evidence
         more = self._copies[:, None] + evidence.dilution[:, None] * evidence.grid.copies
@@ -104,14 +108,25 @@ class Explanation:
     @cached_property
     def _sample_ratios(self) -> Array:
         """[samples, levels]: the same over all of a sample's pools."""
-        return np.stack([self.evidence.pools.by_sample.sums(ratios) for ratios in self._log_ratios.T], axis=1)
+        return np.stack([self.evidence.pools.by_sample.sums(ratios) for ratios in self.log_ratios.T], axis=1)
 
     @cached_property
     def unseen(self) -> Array:
         """The unlisted samples whose pools would have read much the same, were they positive at `find_ct`."""
-        against = np.minimum(self._log_ratios[:, self.evidence.grid.in_scope - 1], 0)
+        against = np.minimum(self.log_ratios[:, self.evidence.grid.in_scope - 1], 0)
         unseen = np.flatnonzero(self.evidence.pools.by_sample.sums(against) > np.log(0.5))
-        return np.setdiff1d(unseen, np.concatenate([self._accounted, self.suspects, self.outshone]))
+        return np.setdiff1d(
+            unseen, np.concatenate([self._accounted, self.suspects, self.outshone, self.posterior.aside])
+        )
+
+    @property
+    def in_grey_zone(self) -> Array:
+        return np.setdiff1d(np.array(list(self.evidence.in_grey_zone), np.int64), self.posterior.best)
+
+    @property
+    def never_cleared(self) -> Array:
+        """Whatever their chance of being positive in scope."""
+        return np.unique(np.concatenate([self.unseen, self.suspects, self.in_grey_zone, self.outshone]))
 
     @cached_property
     def cleared_to(self) -> Array:

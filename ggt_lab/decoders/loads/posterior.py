@@ -4,11 +4,11 @@ A list is *right in scope* if every sample on it is positive, and none at `find_
 confidence is the posterior chance of that.
 """
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 
 import numpy as np
 
-from ggt_lab.base.arrays import Array
+from ggt_lab.base.arrays import Array, nobody
 from ggt_lab.base.seeds import derive
 from ggt_lab.base.workers import Workers, in_turn
 from ggt_lab.decoders.loads.evidence import CtEvidence
@@ -31,6 +31,7 @@ class LoadPosterior:
     counts: Array  # the chance of 0, 1, ... positives, however weak
     pooled: Chain  # all the chains as one
     mixed: bool  # the chains agree
+    aside: Array = field(default_factory=nobody)  # samples that the confidence leaves out
 
     @property
     def backed(self) -> Array:

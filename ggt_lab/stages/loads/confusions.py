@@ -47,7 +47,7 @@ def find_confusions(found: Explanation, least_hidden: float, rng: np.random.Gene
     copies = grid.copies[chain.levels]
     matters = chain.backed & ((chain.levels < grid.in_scope) | np.isin(draws.members, found.suspects))
     matters |= np.isin(draws.members, found.posterior.best)
-    matters &= ~np.isin(draws.members, found.evidence.past_cut_off)
+    matters &= ~np.isin(draws.members, np.append(found.evidence.past_cut_off, found.posterior.aside))
     pairs = np.stack([np.tile(rng.permutation(len(draws)), 2), rng.integers(len(draws), size=2 * len(draws))], axis=1)
     most = max(CONFUSIONS, 60 * len(draws.members) // len(draws))
     lists = (draws.starts, draws.members, copies, matters, by_sample.starts, by_sample.members)
@@ -113,7 +113,7 @@ def _hidden(found: Explanation, least: float, rng: np.random.Generator) -> tuple
     """Samples, levels and chances. Each sample's chance is split over a stratified draw of its levels."""
     scope = found.evidence.grid.in_scope
     chances = found.posterior.pooled.chances[0, :, :scope].copy()
-    chances[found.posterior.best] = chances[found.outshone] = 0
+    chances[found.posterior.best] = chances[found.outshone] = chances[found.posterior.aside] = 0
     chances[found.unseen, scope - 1] += least
     totals = chances.sum(1)
     parts = np.where(totals > 0, 1 + (HIDDEN_RIVALS * totals / max(totals.sum(), 1e-300)).astype(int), 0)

@@ -23,21 +23,20 @@ GREY_TESTS = 2  # alone, after which a sample in the grey zone stays undetermine
 MOST_SETTLED = 0.98  # the draws may have missed a positive that masks the reading
 
 
-def has_work_left(turn: Turn, found: Explanation, error: float) -> bool:
+def has_work_left(turn: Turn, found: Explanation, error: float, unsure: bool) -> bool:
     if turn.brief.known and len(found.likelier_by(turn.brief.samples / turn.error)):
         return False  # the stated count is too low, and no pool can mend that
-    unsure = found.posterior.confidence < 1 - error or len(found.unseen) > 0
     return unsure or len(found.suspects) > 0 or bool(_repeats(turn, found, []))
 
 
-def next_pools(turn: Turn, targets: list[Explanation], rounds_left: int, most: int) -> list[Array]:
+def next_pools(turn: Turn, targets: list[Explanation], rounds_left: int, most: int, error: float) -> list[Array]:
     """First the pools that settle most; then, if that may be all, those that rule out the hidden positives."""
     rng = np.random.default_rng(turn.seed("design"))
     confusions = together([find_confusions(found, turn.error, rng) for found in targets])
     separation = np.min([ct_table(found.evidence.assay).separation for found in targets], axis=0).clip(0, MOST_SETTLED)
     positives = sum(found.posterior.probabilities.sum() for found in targets)
     left, hidden, uses_left = confusions.weights.copy(), confusions.is_hidden, turn.uses_left.copy()
-    goal, largest, pools = turn.error * LEFT_OF_ERROR, turn.brief.largest_pool, list[Array]()
+    goal, largest, pools = error * LEFT_OF_ERROR, turn.brief.largest_pool, list[Array]()
     thrift = min(rounds_left / 4, 1) ** 3  # with few rounds left, each must do more
     # Any one open question costs another round, so with many positives each must be left less open.
     worth_a_pool = WORTH_A_POOL * np.clip(4 / max(positives, 1), 0.3, 1) ** 0.5

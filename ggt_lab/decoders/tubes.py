@@ -1,0 +1,66 @@
+"""Noticing a tube that changed between rounds, though nobody reported it: it ran dry, or was swapped.
+
+The posterior takes each sample as positive in all its pools or in none. A positive that stops being one leaves early
+positive pools that no list explains, and they pass for false readings. So each cut between two rounds is tried as a
+*change point*. For an unlisted sample, the odds that it was positive on one side of the cut alone are
+
+    its prior odds × Π over its pools on that side of P(reading | the list and it) / P(reading | the list).
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+from scipy.special import logsumexp
+
+from ggt_lab.base.arrays import Array
+from ggt_lab.decoders.calls import Hold
+from ggt_lab.decoders.evidence import Evidence
+
+RUN_ODDS = 5  # for two suspect pools or more. Tubes seldom change, so this leaves such a change at about 1%.
+LONE_ODDS = 300  # for a single one
+LATE_FACTOR = 20  # later pools share their doubtful samples by design, so a run of them is less telling
+SUSPECT_RATIO = 5  # a pool is suspect if one more positive would make its reading this many times as likely
+SILENT_RUN = 3  # early pools that all failed to show a listed positive
+
+
+class Misfit(NamedTuple):
+    """The readings against the list."""
+
+    log_ratios: Array  # [pools, loads]: of each reading with one more positive of that load, to none
+    load_prior: Array  # [loads]
+    silent: Array  # the pools that read negative, though the list says that they should not have
+
+
+def changed_tubes(evidence: Evidence, positives: Array, misfit: Misfit, log_prior: Array) -> dict[int, Hold]:
+    """`log_prior` [samples] is each one's log odds of being positive, before any reading."""
+    numbers, rounds = np.unique(evidence.round_numbers, return_inverse=True)
+    if len(numbers) < 2:
+        return {}
+    found = _unlisted(evidence, positives, misfit, log_prior, rounds)
+    silent, least = np.isin(np.arange(len(rounds)), misfit.silent), SILENT_RUN - bool(found)
+    for sample in positives[evidence.pools.select(silent).uses()[positives] >= least].tolist():
+        own = evidence.pools.by_sample[sample]
+        first_shown = rounds[own[~silent[own]]].min(initial=len(numbers))
+        if first_shown < len(numbers) and (rounds[own] < first_shown).sum() >= least:
+            found[sample] = Hold.APPEARED
+    return found
+
+
+def _unlisted(evidence: Evidence, positives: Array, misfit: Misfit, log_prior: Array, rounds: Array) -> dict[int, Hold]:
+    is_suspect = misfit.log_ratios.max(1) > np.log(SUSPECT_RATIO)
+    is_candidate = evidence.pools.select(is_suspect).uses() > 0
+    is_candidate[positives] = False
+    samples, own = np.flatnonzero(is_candidate), evidence.pools.by_sample.select(is_candidate)
+    cells = (np.repeat(np.arange(len(own)), own.sizes()), rounds[own.members])
+    ratios = np.zeros((len(own), rounds.max() + 1, len(misfit.load_prior)))  # [candidates, rounds, loads]
+    suspects = np.zeros(ratios.shape[:2])
+    np.add.at(ratios, cells, misfit.log_ratios[own.members])
+    np.add.at(suspects, cells, is_suspect[own.members])
+    found: dict[int, Hold] = {}
+    for hold, way, factor in ((Hold.APPEARED, -1, LATE_FACTOR), (Hold.VANISHED, 1, 1)) if len(own) else ():
+        one_side, run = ratios[:, ::way].cumsum(1), suspects[:, ::way].cumsum(1)[:, :-1]
+        odds = logsumexp(one_side, b=misfit.load_prior, axis=2) + log_prior[samples, None]
+        needed = np.where(run > 1, np.log(RUN_ODDS * factor), np.where(run > 0, np.log(LONE_ODDS * factor), np.inf))
+        changed = (odds[:, :-1] > needed) & (odds[:, :-1] > odds[:, -1:] + 1)
+        found |= dict.fromkeys(samples[changed.any(1)].tolist(), hold)
+    return found

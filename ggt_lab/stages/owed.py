@@ -1,0 +1,66 @@
+"""Pools that are owed whatever the planner chose: confirmations, and a first look at late samples."""
+
+import math
+from dataclasses import replace
+
+import numpy as np
+
+from ggt_lab.base.arrays import Array
+from ggt_lab.decoders.calls import Hold
+from ggt_lab.pools import designs
+from ggt_lab.pools.sets import Listed
+from ggt_lab.protocol.stages import Refine
+from ggt_lab.stages.brief import Finding, Plan, Turn
+
+CONFIRMATION_TRIES = 3
+LATE_POOL = 8  # samples, where no screen shows a better size
+
+
+def to_confirm(turn: Turn, samples: Array) -> Array:
+    """Those that can still be tried. After two negatives, one more positive would not outweigh them."""
+    alone = turn.alone
+    return np.asarray(
+        samples[
+            (
+                (alone.tries < CONFIRMATION_TRIES + alone.positive)
+                & (alone.negative < 2 + alone.positive)
+                & turn.can_go_alone
+            )[samples]
+        ]
+    )
+
+
+def unscreened(turn: Turn) -> Array:
+    """The late samples that no round has held."""
+    late = turn.brief.late[turn.uses_left[turn.brief.late] > 0]
+    return late[sum((r.uses()[late] for r in turn.history), np.zeros(len(late))) == 0] if len(late) else late
+
+
+def with_owed(turn: Turn, answer: Plan | Finding) -> Plan | Finding:
+    """A campaign does not end while a pool is owed."""
+    if isinstance(answer, Finding):
+        holds = answer.calls.holds if answer.calls else {}
+        unconfirmed = np.array([sample for sample, why in holds.items() if why == Hold.UNCONFIRMED], int)
+        pools = [*np.sort(to_confirm(turn, unconfirmed))[:, None], *_screening(turn, unscreened(turn), False)]
+        return Plan(Listed.of(turn.brief.samples, pools)) if pools else answer
+    if not len(late := unscreened(turn)):
+        return answer
+    refined = isinstance(turn.brief.stages[turn.stage], Refine)
+    left_out = _screening(turn, late[answer.pools.uses()[late] == 0], refined)
+    return replace(answer, pools=Listed.of(turn.brief.samples, [*answer.pools.listed(), *left_out]))
+
+
+def _screening(turn: Turn, samples: Array, once: bool) -> list[Array]:
+    """Pools like the screen's own."""
+    if not len(samples):
+        return []
+    n, screen = turn.brief.samples, next((r.pools for r in turn.history if r.kind == "screen"), None)
+    size = min(int(screen.sizes().max()) if screen else LATE_POOL, turn.brief.largest_pool) or 1
+    uses = 1 if once or screen is None else int(np.median(screen.uses()))
+    if uses <= 1:
+        return list(designs.dorfman(n, samples, size))
+    room = np.zeros(n, np.int64)
+    room[samples] = np.minimum(turn.uses_left[samples], uses)
+    size = min(size, math.ceil(len(samples) / uses))
+    pools = max(math.ceil(room.sum() / size), uses)
+    return list(designs.balanced(pools, size, room, np.random.default_rng(turn.seed("late samples"))))

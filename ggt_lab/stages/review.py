@@ -1,0 +1,52 @@
+"""Between rounds: who can be cleared already, and whose release no longer stands.
+
+Each early release spends its samples' chances, as they are then, out of `error`, and the final calls get the rest. A
+posterior chance is a martingale, so the expected number of positives that are ever cleared is that sum, however the
+releases are timed. By Markov's inequality, the chance of clearing any is no more.
+"""
+
+from functools import reduce
+from typing import NamedTuple
+
+import numpy as np
+
+from ggt_lab.base.arrays import NEGATIVE, Array, nobody
+from ggt_lab.decoders.aside import within
+from ggt_lab.stages.belief import CountBelief
+from ggt_lab.stages.brief import Turn
+from ggt_lab.stages.release import by_readings, overturned
+from ggt_lab.stages.standing import Standing
+
+EARLY_SHARE = 0.6  # of `error`, for all early releases together
+FIRST_SHARE = 2 / 3  # of what is left of that, for the next one
+
+
+class Review(NamedTuple):
+    cleared: Array  # now, for the first time or again
+    chances: Array  # [cleared]
+    recalled: Array
+
+
+def review(turn: Turn) -> Review:
+    brief, beliefs = turn.brief, list(Standing.of(turn).beliefs.values())
+    released, rule = brief.released, brief.release
+    still_listed = reduce(np.union1d, (belief.posterior.best for belief in beliefs))
+    if rule.textbook:
+        still_listed = np.flatnonzero(turn.alone.confirmed)
+    recalled = np.concatenate([*map(overturned, beliefs), np.setdiff1d(released.positives, still_listed)])
+    chances = np.sum([belief.chances for belief in beliefs], axis=0)
+    is_open = np.full(brief.samples, rule.early)
+    is_open[released.negatives] = is_open[released.positives] = False
+    for belief in beliefs:
+        is_open[belief.posterior.best] = is_open[list(belief.changed_tubes)] = False
+        if rule.textbook:
+            is_open &= by_readings(belief) == NEGATIVE
+        else:
+            is_open[belief.never_cleared] = False
+        is_open &= belief.decoded(turn.error).sound and not (isinstance(belief, CountBelief) and belief.is_impossible)
+    if rule.below or rule.textbook:
+        cleared = np.flatnonzero(is_open & (chances < (rule.below or np.inf)))
+    else:
+        budget = (EARLY_SHARE * brief.error - released.spent) * FIRST_SHARE
+        cleared = within(np.flatnonzero(is_open), chances, budget) if budget > 0 else nobody()
+    return Review(cleared, chances[cleared], np.unique(recalled))
