@@ -7,7 +7,7 @@ import time
 from collections.abc import Callable, Iterable, Sequence
 from contextlib import suppress
 from pathlib import Path
-from typing import TypeVar
+from typing import NamedTuple, TypeVar
 
 from ggt_lab.base import limits
 from ggt_lab.base.errors import GgtLabError, HeldError, StorageError
@@ -42,6 +42,21 @@ def read_bytes(path: Path, most: int = limits.FILE_BYTES) -> bytes:
     if len(data) > most:
         raise GgtLabError(f"{path}: larger than the limit of {most:,} bytes; check that it is the right file")
     return data
+
+
+class Upload(NamedTuple):
+    """A file that was handed in, from a disk or over HTTP."""
+
+    name: str  # as messages give it
+    content: bytes
+
+    @classmethod
+    def of(cls, path: Path) -> "Upload":
+        return cls(str(path), read_bytes(path))
+
+    @property
+    def base_name(self) -> str:
+        return Path(self.name).name
 
 
 def disk_error(path: Path, error: OSError) -> GgtLabError:
@@ -82,9 +97,16 @@ def write_whole(path: Path, content: bytes | str) -> None:
         raise disk_error(path, error) from None
 
 
+def remove(path: Path) -> None:
+    try:
+        patiently(lambda: path.unlink(missing_ok=True))
+    except OSError as error:
+        raise disk_error(path, error) from None
+
+
 def remove_drafts(folder: Path) -> None:
     """Clear what killed processes left half written. The caller keeps every other writer out."""
-    for draft in (*folder.glob(".*.tmp"), *folder.glob("rounds/*/.*.tmp")):
+    for draft in (*folder.glob(".*.tmp"), *folder.glob("rounds/**/.*.tmp"), *folder.glob("releases/.*.tmp")):
         if re.fullmatch(r"\..+\.\d+\.tmp", draft.name):
             with suppress(OSError):
                 draft.unlink()

@@ -1,5 +1,6 @@
-"""Commands to print, quoted so that they can be pasted into the user's shell."""
+"""The user's shell: commands quoted so that they can be pasted into it, and who is logged in."""
 
+import getpass
 import os
 import re
 import shlex
@@ -17,3 +18,13 @@ def quoted(word: object, *, windows: bool = os.name == "nt") -> str:
 
 def command(*words: object) -> str:
     return " ".join(["ggt-lab", *map(quoted, words)])
+
+
+def operator(given: str | None = None) -> str:
+    """Who is at work: the name that was given, or else the login name."""
+    if name := " ".join((given or "").split()):
+        return name[:200]
+    try:
+        return getpass.getuser()
+    except (OSError, KeyError, ImportError):
+        return "unknown"

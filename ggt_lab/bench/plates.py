@@ -100,9 +100,12 @@ def pools_by_sample(pools: Listed) -> Iterator[tuple[int, list[int]]]:
     return iter(sorted(held.items()))
 
 
-def transfers(pools: Listed, layout: Layout, samples: Samples, lab: FilesLab) -> list[Transfer]:
+def transfers(
+    pools: Listed, layout: Layout, samples: Samples, lab: FilesLab, issued: Listed | None = None
+) -> list[Transfer]:
+    """The volumes follow from the pools' sizes as `issued`, where `pools` are only what is left of them."""
     plate = source_shape(lab, samples)
-    volumes = [lab.volumes.transfer_into(size) if lab.volumes else 0.0 for size in pools.sizes().tolist()]
+    volumes = [lab.volumes.transfer_into(size) if lab.volumes else 0.0 for size in (issued or pools).sizes().tolist()]
     return [
         Transfer(*samples.source(sample, plate), *layout.place(pool), volumes[pool])
         for sample, own in pools_by_sample(pools)

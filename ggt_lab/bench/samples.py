@@ -1,15 +1,15 @@
 """The samples of a campaign, from a count or a sample sheet."""
 
 import re
-from collections.abc import Callable, Iterable
-from dataclasses import dataclass, replace
+from collections.abc import Callable, Container, Iterable, Mapping, Sequence
+from dataclasses import dataclass, field, replace
 from functools import cached_property
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 from ggt_lab.base import limits
-from ggt_lab.base.errors import GgtLabError, refuse
+from ggt_lab.base.errors import GgtLabError, nearest, refuse
 from ggt_lab.bench.sample_tables import EMPTY_WORDS, UNREAD_WORDS, find_samples
-from ggt_lab.bench.sheets import NotText
+from ggt_lab.bench.sheets import NotText, cell
 from ggt_lab.bench.tables import Table, key
 from ggt_lab.bench.wells import Shape, Well, parse_number, parse_well
 from ggt_lab.protocol.models import SheetColumns
@@ -23,6 +23,8 @@ class Samples:
     wells: tuple[str, ...] | None = None
     priors: tuple[float | None, ...] | None = None
     volumes: tuple[float | None, ...] | None = None  # µL
+    carried: Mapping[str, Sequence[str]] = field(default_factory=dict, compare=False)  # `release.columns`
+    late_places: tuple[Sequence[str], ...] = ()  # the plate and well of the last samples, which joined late
 
     def id(self, sample: int) -> str:
         return self.names[sample] if self.names else f"S{sample + 1}"
@@ -42,11 +44,38 @@ class Samples:
 
     def source(self, sample: int, shape: Shape) -> tuple[str, Well]:
         """Where a sample stands. With no wells in the sheet, samples fill holders of this shape in its order."""
+        if (late := sample - self.count + len(self.late_places)) >= 0:
+            plate, text = self.late_places[late]
+            well = shape.find(text)
+            assert well is not None, "`amend` holds them against the shape"
+            return plate, well
         if self.wells:
             well = shape.find(self.wells[sample])
             assert well is not None, "the protocol's checks hold the sheet's wells against the shape"
             return self.plates[sample] if self.plates else "Source1", well
         return f"Source{sample // shape.size + 1}", shape.nth(sample % shape.size, shape.order)
+
+    def joined_by(self, late: "Samples") -> "Samples":
+        """`late` has a plate and a well for each of its samples."""
+
+        def both(first: Sequence[Any] | None, second: Sequence[Any] | None, blank: str | None = None) -> Any:
+            return (*(first or [blank] * self.count), *(second or [blank] * late.count)) if first or second else None
+
+        return replace(
+            self,
+            count=self.count + late.count,
+            names=both(self.ids(range(self.count)), late.names),
+            priors=both(self.priors, late.priors),
+            volumes=both(self.volumes, late.volumes),
+            carried={name: both(own, late.carried.get(name), "") for name, own in self.carried.items()},
+            late_places=(*self.late_places, *zip(late.plates or (), late.wells or (), strict=True)),
+        )
+
+    def rows_but(self, left_out: Container[str]) -> list[tuple[Any, ...]]:
+        """All that a sheet says of each other sample. Where it names no wells, a sample's row is its place."""
+        blank = [None] * self.count
+        columns = (self.plates or blank, self.wells or range(self.count), self.priors or blank, self.volumes or blank)
+        return [row for row in zip(self.ids(range(self.count)), *columns, strict=True) if row[0] not in left_out]
 
 
 class SampleSheet(NamedTuple):
@@ -58,11 +87,7 @@ class SampleSheet(NamedTuple):
     unused: tuple[str, ...] = ()  # the other columns' headers
 
 
-def read_samples(data: bytes, file: str) -> Samples:
-    return read_sample_sheet(data, file, SheetColumns()).samples
-
-
-def read_sample_sheet(data: bytes, file: str, named: SheetColumns) -> SampleSheet:
+def read_sample_sheet(data: bytes, file: str, named: SheetColumns, carry: Sequence[str] = ()) -> SampleSheet:
     problems: list[str] = []
     table, empty_places = _without_empty_places(find_samples(data, file, named), problems)
     if not 0 < len(table.rows) <= limits.SAMPLES and not problems:
@@ -73,11 +98,29 @@ def read_sample_sheet(data: bytes, file: str, named: SheetColumns) -> SampleShee
     unit, header = "volume" if "volume" in table.columns else "millilitres", table.sheet.rows[table.header]
     factor = 1000 if unit in table.columns and key(header[table.columns[unit]]).endswith("ml") else 1
     volumes = _numbers(table, unit, lambda v: 0 <= v <= 1e9, "a number that is not negative", problems)
+    carried = _carried(table, carry, problems)
     refuse(problems)
     volumes = volumes and tuple(None if volume is None else volume * factor for volume in volumes)
     columns = {role: header[at] for role, at in table.columns.items() if any(table.text(r, role) for r in table.rows)}
     unused = tuple(name for at, name in enumerate(header) if name and at not in table.columns.values())
-    return SampleSheet(Samples(len(names), names, plates, wells, priors, volumes), columns, empty_places, unused)
+    return SampleSheet(
+        Samples(len(names), names, plates, wells, priors, volumes, carried), columns, empty_places, unused
+    )
+
+
+def _carried(table: Table, names: Sequence[str], problems: list[str]) -> dict[str, tuple[str, ...]]:
+    header, found = table.sheet.rows[table.header], {}
+    for name in names:
+        places = [at for at, text in enumerate(header) if key(text) == key(name)]
+        if len(places) == 1:
+            found[name] = tuple(str(cell(table.sheet.rows[row], places[0])) for row in table.rows)
+        else:
+            remedy = "rename one of them" if places else nearest(name, filter(None, header))
+            problems.append(
+                f"{table.sheet.where(table.header)}: `release.columns` names {name!r}, and the sheet has "
+                f"{'several such columns' if places else 'no such column'}; {remedy}"
+            )
+    return found
 
 
 def _well_text(table: Table, row: int) -> str:

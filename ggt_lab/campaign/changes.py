@@ -22,8 +22,12 @@ from ggt_lab.protocol.document import read_document
 from ggt_lab.protocol.labs import FilesLab
 
 _LIMITS = ("max_pools", "max_uses", "max_rounds", "max_pools_per_round")
-_HARMLESS = ("name", "costs", "lab.volumes.tips", "lab.worklists", "lab.export.", "sheet_columns.")
+_HARMLESS = ("name", "costs", "lab.volumes.tips", "lab.worklists", "lab.export.", "sheet_columns.", "release.")
 _CUT_OFF = "lab.positive_if"
+_AMEND = (
+    "For a tube that ran dry or was lost, use `ggt-lab amend DIR --drop ID`; for late samples, `ggt-lab amend DIR "
+    "--add SHEET`. The sheet may then stay as it is, if those were its only edits."
+)
 _JUDGED = "but exports were judged by the old value; undo that, or submit them again with --replace and --reason"
 
 log = logging.getLogger("ggt_lab")
@@ -31,8 +35,8 @@ log = logging.getLogger("ggt_lab")
 
 def accepted_changes(record: Record, new: Setup, name: str) -> list[str]:
     """The changes from the journal's protocol, in words. Refuses any that would falsify the record."""
-    changes, problems = [], []
-    for key, before, after in _differences(_facts(record.setup), _facts(new)):
+    changes, problems, old = [], [], record.setup.stated
+    for key, before, after in _differences(_facts(old), _facts(new)):
         change = _change(key, before, after)
         if not record.rounds or _allowed(record, key, before, after):
             changes.append(change)
@@ -40,11 +44,14 @@ def accepted_changes(record: Record, new: Setup, name: str) -> list[str]:
             why = _JUDGED if key.startswith(_CUT_OFF) else "but rounds were issued under the old value"
             problems.append(f"{name}: {change}, {why}")
     edits = problems if record.rounds else changes
-    if record.setup.samples != new.samples:
-        edits.append(
-            f"{name}: the samples changed since the run began{_first_change(record.setup.samples, new.samples)}"
-        )
-    if not _same_design(record.setup, new):
+    if old.samples != new.samples:
+        edits.append(f"{name}: the samples changed since the run began{_first_change(old.samples, new.samples)}")
+        edits += [_AMEND] if record.rounds else []
+    elif old.protocol.release == new.protocol.release and any(
+        list(values) != list(new.samples.carried[column]) for column, values in old.samples.carried.items()
+    ):
+        changes.append("the sheet's columns for calls.csv were edited")
+    if not _same_design(old, new):
         edits.append(f"{name}: the design file changed since the run began")
     refuse(
         problems
@@ -106,8 +113,11 @@ def _allowed(record: Record, key: str, before: Any, after: Any) -> bool:
         return after is None or (before is not None and after > before)
     if key.startswith(_CUT_OFF):
         return not _has_judged(record)
+    if key == "stages":
+        return bool(after[: len(before)] == before)
     if key == "lab.source_plate":  # named wells mean the same tubes in any shape
-        return any(map(parse_well, record.setup.samples.wells or ()))
+        samples = record.setup.samples
+        return any(map(parse_well, samples.wells or ())) and not samples.late_places
     return key.startswith(_HARMLESS)
 
 
@@ -135,11 +145,11 @@ def _shown(value: Any) -> str:
     return "unset" if value is None else f"{value!s:.80}"
 
 
-def edited_cut_off(record: Record, folder: Path, *, correcting: bool) -> events.Event | None:
+def edited_cut_off(record: Record, folder: Path, *, correcting: bool, by: str | None) -> events.Event | None:
     """The event, if any, that takes an edit of `positive_if` or `export` before a readout is judged."""
-    path, old = record.protocol_file(folder), record.setup
+    path, old = record.protocol_file(folder), record.setup.stated
     try:
-        edited = load_setup(read_document(path), under_way=old) if path else old
+        edited = load_setup(read_document(path), under_way=record.setup) if path else old
     except GgtLabError:
         return None  # a readout is never held up by that file; `run` says what is wrong with it
     if (new_lab := edited.files_lab) is None or old.files_lab is None:
@@ -161,7 +171,7 @@ def edited_cut_off(record: Record, folder: Path, *, correcting: bool) -> events.
     )
     lab = old.files_lab.model_copy(update={"positive_if": new_lab.positive_if, "export": new_lab.export})
     setup = replace(old, protocol=old.protocol.model_copy(update={"lab": lab}))
-    return events.protocol_event(setup, record.latest("protocol")["path"], changes)
+    return events.protocol_event(setup, record.latest("protocol")["path"], changes, by)
 
 
 def _has_judged(record: Record) -> bool:
@@ -169,4 +179,6 @@ def _has_judged(record: Record) -> bool:
 
 
 def _change(key: str, before: Any, after: Any) -> str:
+    if key == "stages":
+        before, after = (", ".join(name for stage in stages for name in stage) for stages in (before, after))
     return f"{key} changed from {_shown(before)} to {_shown(after)}"

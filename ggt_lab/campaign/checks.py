@@ -6,6 +6,7 @@ from typing import Any
 from ggt_lab.assay.qpcr import Qpcr
 from ggt_lab.base.errors import Objection, counted, listed, nearest
 from ggt_lab.campaign.bench_checks import bench_problems
+from ggt_lab.campaign.release_checks import release_problems
 from ggt_lab.campaign.setup import Setup, read_setup
 from ggt_lab.campaign.targets import target_problems
 from ggt_lab.protocol.document import Document, Place
@@ -23,6 +24,8 @@ def load_setup(document: Document, *, by_function: bool = False, under_way: Setu
     protocol: Protocol = validate(Protocol, document)
     report(document, _missing_files(protocol, document))
     setup = read_setup(protocol, document.folder, by_function=by_function, under_way=under_way)
+    if under_way and setup.samples != under_way.stated.samples:
+        return setup  # refused as a change, with the remedy for a campaign under way
     report(document, (pair for pair in problems(setup) if not (under_way and isinstance(pair[1], Objection))))
     return setup
 
@@ -66,6 +69,7 @@ def problems(setup: Setup) -> Iterator[Problem]:
             return
         yield from _order(own)
     yield from _assay_and_lab(setup)
+    yield from release_problems(setup)
     for at, spec in enumerate(brief.stages):
         if isinstance(spec, Screen):
             yield from _screen(brief, spec, ("stages", at, "screen"))

@@ -50,7 +50,9 @@ def unfinished(setup: Setup, source: Path) -> dict[Path, Record]:
     for folder in sorted(folders | {(home / line).resolve() for line in _noted(source)}):
         with suppress(GgtLabError, OSError):
             record = read_record(folder)
-            same = record.setup.samples == setup.samples and (setup.samples.names or is_from(record, folder, source))
+            same = record.setup.stated.samples == setup.samples and (
+                setup.samples.names or is_from(record, folder, source)
+            )
             if same and record.setup.files_lab and record.rounds and record.calls is None:
                 found[folder] = record
     return found

@@ -1,7 +1,7 @@
 """The journal's events: a kind, a JSON body and, for arrays and files, compressed bytes.
 
 Stored runs must open in every later release: add keys freely, but never change what one means. A journal
-of format 2 may begin with events of format 1, which are migrated as they are read and never rewritten.
+may begin with events of an older format, which are migrated as they are read and never rewritten.
 """
 
 import re
@@ -13,6 +13,7 @@ import numpy as np
 
 from ggt_lab.base.arrays import AWAITED, Array, offsets
 from ggt_lab.base.errors import GgtLabError
+from ggt_lab.base.shell import operator
 from ggt_lab.bench.plates import Layout
 from ggt_lab.bench.samples import Samples
 from ggt_lab.bench.wells import PLATES, Shape
@@ -30,7 +31,7 @@ _COUNT_KEYS = ("count", "count_error", "count_basis", "count_high")
 
 
 class Event(NamedTuple):
-    kind: str  # protocol, round, file, readout, rejection or stage
+    kind: str  # protocol, round, file, readout, rejection, stage, amendment, release or signature
     body: Body
     data: bytes = b""
 
@@ -52,24 +53,35 @@ def _unpack_lists(data: bytes, samples: int, pools: int) -> Listed:
     return Listed(samples, offsets(values[:pools]), values[pools:])
 
 
-def protocol_event(setup: Setup, path: str | None = None, changes: list[str] | None = None) -> Event:
+def stored_samples(samples: Samples) -> Body:
+    return {field.name: getattr(samples, field.name) for field in fields(Samples)}
+
+
+def samples_of(stored: Body) -> Samples:
+    columns: Body = {key: tuple(value) if isinstance(value, list) else value for key, value in stored.items()}
+    return Samples(**columns)
+
+
+def protocol_event(
+    setup: Setup, path: str | None = None, changes: list[str] | None = None, by: str | None = None
+) -> Event:
     """`path` leads from the run folder to the protocol file."""
     body = {
         "protocol": setup.protocol.model_dump(mode="json"),
-        "samples": {field.name: getattr(setup.samples, field.name) for field in fields(Samples)},
+        "samples": stored_samples(setup.samples),
         "design": setup.design and setup.design.names,
         "by_function": setup.by_function,
         "hashes": setup.hashes,
         "path": path,
         "changes": changes or [],
+        "by": operator(by),
     }
     return Event("protocol", body, _pack_lists(setup.design.pools) if setup.design else b"")
 
 
 def setup_of(event: Event) -> Setup:
     body = event.body
-    columns: Body = {key: tuple(value) if isinstance(value, list) else value for key, value in body["samples"].items()}
-    samples = Samples(**columns)
+    samples = samples_of(body["samples"])
     names = body["design"]
     design = Design(_unpack_lists(event.data, samples.count, len(names)), tuple(names)) if names else None
     return Setup(Protocol.model_validate(body["protocol"]), samples, design, body["by_function"], body["hashes"])

@@ -10,13 +10,15 @@ import numpy as np
 from ggt_lab.base.arrays import AWAITED, FAILED, OUTCOME_NAMES
 from ggt_lab.base.errors import GgtLabError, refuse
 from ggt_lab.base.files import read_bytes
+from ggt_lab.base.shell import operator
 from ggt_lab.bench.judge import NO_AMPLIFICATION
 from ggt_lab.bench.readouts import Entry, as_evidence
 from ggt_lab.campaign import events
 from ggt_lab.campaign.changes import edited_cut_off
 from ggt_lab.campaign.journal import Journal
 from ggt_lab.campaign.places import Places
-from ggt_lab.campaign.record import Record, applied
+from ggt_lab.campaign.record import Record
+from ggt_lab.campaign.replay import applied
 from ggt_lab.campaign.submission import RejectedError, Request, Submission
 from ggt_lab.pools.readings import Readings
 from ggt_lab.pools.rounds import Round
@@ -46,7 +48,7 @@ def submit(journal: Journal, folder: Path, paths: Sequence[Path], request: Reque
     with journal.writing() as record:
         if record.setup.files_lab is None:
             raise GgtLabError(f"this run has a {record.setup.lab_kind} lab, which takes no files; see `ggt-lab status`")
-        edit = edited_cut_off(record, folder, correcting=request.replace) if files else None
+        edit = edited_cut_off(record, folder, correcting=request.replace, by=request.by) if files else None
         receipts, additions, rejection = _weigh(
             applied(record, edit, "", "") if edit else record, folder, files, request
         )
@@ -71,9 +73,10 @@ def _weigh(
             entries = file.read(lab)
         except RejectedError as rejection:
             about = rejection.about | {"sha256": file.sha256}
+            is_known = any(about.items() <= body.items() for body in record.bodies("rejection"))
             return (
                 [],
-                [] if about in record.bodies("rejection") else [*kept, events.Event("rejection", about)],
+                [] if is_known else [*kept, events.Event("rejection", about | {"by": operator(request.by)})],
                 rejection,
             )
         receipt, readouts = _match(record, name, entries, request, file.about)
@@ -129,6 +132,7 @@ def _match(
             problems.append(str(error))
             continue
         entry = as_evidence(written, len(round_.pools.listed()[pool])) if by_ct else written
+        round_ = record.issued[round_.number - 1]  # what a spoilt pool read is kept, though it does not count
         pool_id, layout = round_.pool_id(pool), record.layouts[round_.number]
         what = f"{entry.where}: pool {pool_id} is {_said(entry)}" + (f" for {entry.read}" if entry.read else "")
         for cell in ((slot, pool) for slot in slots):
@@ -155,6 +159,7 @@ def _match(
             extra = {
                 "replaced": [round_.pool_id(pool) for pool in replaced],
                 "reason": request.reason,
+                "by": operator(request.by),
                 "details": _details(round_, own),
                 "warnings": receipt.warnings,
             }

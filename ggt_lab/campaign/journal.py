@@ -11,14 +11,15 @@ from ggt_lab.base.database import Database, Kind
 from ggt_lab.base.errors import GgtLabError
 from ggt_lab.base.version import __version__
 from ggt_lab.campaign.events import Event
-from ggt_lab.campaign.record import Record, applied
+from ggt_lab.campaign.record import Record
+from ggt_lab.campaign.replay import applied
 from ggt_lab.campaign.setup import Setup
 
 FILE_NAME = "journal.sqlite"
 JOURNAL = Kind(
     "journal",
     application_id=int.from_bytes(b"GGTJ"),
-    version=2,
+    version=3,
     schema="""
     CREATE TABLE events (
         id INTEGER PRIMARY KEY, time TEXT NOT NULL, software TEXT NOT NULL,

@@ -1,6 +1,7 @@
 """The campaign loop: ask the stage, journal its round, ask the lab, journal the readings."""
 
 from collections.abc import Callable
+from dataclasses import replace
 from typing import Protocol
 
 from ggt_lab.base.workers import Workers, in_turn
@@ -12,13 +13,15 @@ from ggt_lab.labs.function import FunctionLab
 from ggt_lab.labs.panel import AnySimulated
 from ggt_lab.pools.readings import Readings
 from ggt_lab.pools.rounds import History, Round
-from ggt_lab.stages.brief import Brief, Finding, Plan, Turn
+from ggt_lab.stages.brief import Brief, Finding, Plan, Review, Turn
 
 
 class Host(Protocol):
     """Where stages and the simulated lab do their work."""
 
     def step(self, brief: Brief, stage: int, history: History, estimate: Finding) -> Plan | Finding: ...
+
+    def review(self, brief: Brief, history: History) -> Review: ...
 
     def read(self, lab: AnySimulated, round_: Round) -> Readings: ...
 
@@ -34,6 +37,11 @@ class InProcess:
         from ggt_lab.stages.step import step  # imports Numba
 
         return step(Turn(brief, stage, history, estimate, self._workers))
+
+    def review(self, brief: Brief, history: History) -> Review:
+        from ggt_lab.stages.review import review
+
+        return review(Turn(brief, len(brief.stages) - 1, history, Finding(), self._workers))
 
     def read(self, lab: AnySimulated, round_: Round) -> Readings:
         return lab.read(round_)
@@ -51,10 +59,13 @@ def advance(
         if (round_ := record.pending) is None:
             answer = host.step(record.brief, len(record.findings), record.rounds, record.estimate)
             event = _event(record, answer, simulated)
+        elif record.needs_review:
+            review = host.review(record.brief, record.rounds)
+            event = events.Event("release", {key: own.tolist() for key, own in review._asdict().items()})
         elif simulated:
             event = events.readout_event(round_.number, host.read(simulated, round_))
-        elif lab:
-            event = events.readout_event(round_.number, lab.read(round_))
+        elif isinstance(lab, FunctionLab):
+            event = events.readout_event(round_.number, replace(lab, samples=record.setup.samples).read(round_))
         else:
             break
         with journal.writing() as latest:

@@ -1,80 +1,98 @@
 """The run folder's tables and worklists, all written from the record."""
 
 from collections.abc import Callable, Iterator
+from contextlib import suppress
 from functools import partial
 from pathlib import Path
 
-import numpy as np
-
-from ggt_lab.base.arrays import AWAITED, OUTCOME_NAMES, Array
-from ggt_lab.base.files import csv_text, disk_error, patiently
+from ggt_lab.base.arrays import AWAITED, OUTCOME_NAMES
+from ggt_lab.base.files import csv_text, remove
 from ggt_lab.bench.plates import Layout, transfers
 from ggt_lab.bench.worklists import table as worklists
 from ggt_lab.bench.worklists.job import Job
+from ggt_lab.campaign.call_tables import calls_table, release_table
 from ggt_lab.campaign.record import Record
 from ggt_lab.campaign.result import result_of
 from ggt_lab.campaign.setup import Setup
-from ggt_lab.decoders.calls import Calls
 from ggt_lab.pools.panel import Panel
 from ggt_lab.pools.rounds import Round
-from ggt_lab.stages.liquid import Liquid
+from ggt_lab.pools.sets import Listed
+
+AS_ISSUED = "as-issued"  # a round's folder for the worklists that an amendment has outdated
 
 
 def round_folder(folder: Path, number: int) -> Path:
     return folder / "rounds" / f"{number:03}"
 
 
-def outputs(folder: Path, record: Record) -> Iterator[tuple[Path, str | bytes]]:
+def release_file(folder: Path, number: int) -> Path:
+    return folder / "releases" / f"{number:03}.csv"
+
+
+def outputs(folder: Path, record: Record, *, restoring: bool = False) -> Iterator[tuple[Path, str | bytes]]:
     """The files that are due. A round's are only where they are missing: someone may have filled one in."""
-    for round_ in record.rounds:
-        for name, content in _round_files(record, round_):
-            if not (path := round_folder(folder, round_.number) / name).exists():
+    for number in record.layouts:
+        for name, content in _round_files(record, record.issued[number - 1]):
+            if not (path := round_folder(folder, number) / name).exists():
                 yield path, content()
-    yield folder / "calls.csv", _calls(record)
+    yield from _release_files(folder, record, restoring)
+    yield folder / "calls.csv", calls_table(record)
     yield folder / "result.json", result_of(record).to_json()
+
+
+def _release_files(folder: Path, record: Record, restoring: bool) -> Iterator[tuple[Path, str]]:
+    """A LIMS may take a file away as it imports it, so each is written once, unless the user asks for it again."""
+    releases, mark, written = record.ledger.releases, folder / "releases" / ".written", 0
+    with suppress(OSError, ValueError):
+        written = int(mark.read_text())
+    for release in releases[0 if restoring else written :] if record.setup.releases_results else ():
+        if not (path := release_file(folder, release.number)).exists():
+            yield path, release_table(record, release)
+        if release.number > written and path.exists():
+            yield mark, str(written := release.number)
+
+
+def instructions(record: Record, issued: Round, pools: Listed) -> Iterator[tuple[str, Callable[[], bytes]]]:
+    """The robots' files for these pools of a round."""
+    lab, samples = record.setup.files_lab, record.setup.samples
+    assert lab is not None
+
+    def worklist(job: Job) -> bytes:
+        return worklists.write(
+            job, transfers(pools, record.layouts[issued.number], samples, lab, issued.pools.listed())
+        )
+
+    return ((worklists.file_name(job), partial(worklist, job)) for job in worklists.jobs(lab, samples))
+
+
+def pools_table(record: Record, issued: Round, pools: Listed) -> str:
+    lab, layout, sizes = record.setup.files_lab, record.layouts[issued.number], issued.pools.sizes().tolist()
+    volumes = lab.volumes if lab and lab.volumes and lab.volumes.min_pool else None
+    rows = (
+        (issued.pool_id(at), *layout.place(at), name, *([f"{volumes.transfer_into(sizes[at]):g}"] if volumes else []))
+        for at, pool in enumerate(pools)
+        for name in record.setup.samples.ids(pool.tolist())
+    )
+    return csv_text([("pool", "plate", "well", "sample", *["volume_ul"] * bool(volumes)), *rows])
 
 
 def discard_instructions(folder: Path, record: Record) -> None:
     """Have the waiting round's worklists and bench sheet written again, after a change to what they rest on."""
     if (round_ := record.pending) and (round_.readings.states == AWAITED).all():
         for name in ("bench.html", *(name for name, _ in worklists.FORMATS.values())):
-            path = round_folder(folder, round_.number) / name
-            try:
-                patiently(partial(path.unlink, missing_ok=True))
-            except OSError as error:
-                raise disk_error(path, error) from None
+            remove(round_folder(folder, round_.number) / name)
 
 
 def _round_files(record: Record, round_: Round) -> Iterator[tuple[str, Callable[[], str | bytes]]]:
-    lab, layout, samples = record.setup.files_lab, record.layouts.get(round_.number), record.setup.samples
-    if lab is None or layout is None:
-        return
-    pools = round_.pools.listed()
-
-    def worklist(job: Job) -> bytes:
-        return worklists.write(job, transfers(pools, layout, samples, lab))
-
-    def pool_rows() -> str:
-        volumes = lab.volumes if lab.volumes and lab.volumes.min_pool else None
-        rows = (
-            (
-                round_.pool_id(at),
-                *layout.place(at),
-                name,
-                *([f"{volumes.transfer_into(len(pool)):g}"] if volumes else []),
-            )
-            for at, pool in enumerate(pools)
-            for name in samples.ids(pool.tolist())
-        )
-        return csv_text([("pool", "plate", "well", "sample", *["volume_ul"] * bool(volumes)), *rows])
-
-    yield from ((worklists.file_name(job), partial(worklist, job)) for job in worklists.jobs(lab, samples))
+    layout, pools = record.layouts[round_.number], round_.pools.listed()
+    home = f"{AS_ISSUED}/" if record.to_do(round_.number) else ""
+    yield from ((home + name, content) for name, content in instructions(record, round_, pools))
     if record.tag:
         yield "labels.txt", lambda: "".join(f"{record.label(plate)}\n" for plate in layout.plates)
     if layout.controls:
         yield "controls.csv", partial(_controls, record.setup, layout)
     yield "readout.csv", partial(_blank_readout, record.setup.panel, round_, layout)
-    yield "pools.csv", pool_rows  # last, so that whoever waits for it finds the rest
+    yield "pools.csv", partial(pools_table, record, round_, pools)  # last, so that whoever waits for it finds the rest
 
 
 def _controls(setup: Setup, layout: Layout) -> str:
@@ -95,48 +113,3 @@ def _blank_readout(panel: Panel, round_: Round, layout: Layout) -> str:
         for read in panel.target_of
     ]
     return csv_text([("pool", "plate", "well", *["target"] * panel.is_named, "result"), *rows])
-
-
-def call_names(calls: Calls | None, samples: int) -> Array:
-    """[samples]: positive, negative or undetermined."""
-    names = np.full(samples, "negative" if calls else "undetermined", object)
-    if calls:
-        names[calls.undetermined], names[calls.positives] = "undetermined", "positive"
-    return names
-
-
-def volumes_left(record: Record) -> Array | None:
-    lab = record.setup.files_lab
-    if lab is None or lab.volumes is None:
-        return None
-    return Liquid(lab.volumes, record.setup.volumes()).after(record.rounds).left
-
-
-def sample_cts(calls: Calls | None, samples: int) -> dict[str, Array]:
-    """[samples] each: a positive's estimated Ct and its interval, and the Ct down to which a negative is cleared."""
-    cts = np.full((4, samples), np.nan)
-    if calls and calls.scope:
-        cts[:3, calls.positives] = calls.scope.loads.T
-        cts[3] = np.where(call_names(calls, samples) == "negative", calls.scope.cleared_to, np.nan)
-    return dict(zip(("ct", "ct_low", "ct_high", "cleared_to_ct"), cts, strict=True))
-
-
-def _calls(record: Record) -> str:
-    setup, n = record.setup, record.setup.samples.count
-    columns = {"sample": setup.samples.ids(range(n))} | _call_columns(record.calls, n)
-    if (left := volumes_left(record)) is not None:
-        columns["volume_left"] = [f"{volume:.6g}" if np.isfinite(volume) else "" for volume in left]
-    columns |= _ct_columns(record.calls, setup)
-    for name, calls in record.calls_by_target.items():
-        columns |= {f"{name}_{key}": own for key, own in (_call_columns(calls, n) | _ct_columns(calls, setup)).items()}
-    return csv_text([list(columns), *zip(*columns.values(), strict=True)])
-
-
-def _call_columns(calls: Calls | None, samples: int) -> dict[str, list[str]]:
-    chances = [f"{p:.6g}" for p in calls.probabilities] if calls and calls.probabilities is not None else [""] * samples
-    return {"call": call_names(calls, samples).tolist(), "probability": chances}
-
-
-def _ct_columns(calls: Calls | None, setup: Setup) -> dict[str, list[str]]:
-    found = {} if setup.covers_ct is None else sample_cts(calls, setup.samples.count)
-    return {name: ["" if np.isnan(ct) else f"{ct:.1f}" for ct in cts] for name, cts in found.items()}

@@ -7,12 +7,14 @@ from typing import NamedTuple
 
 from ggt_lab.assay.belief import ControlCounts
 from ggt_lab.bench.plates import Layout
-from ggt_lab.campaign import events
-from ggt_lab.campaign.events import Body, Event
+from ggt_lab.campaign.amended import Amended
+from ggt_lab.campaign.events import Body
+from ggt_lab.campaign.ledger import Ledger
 from ggt_lab.campaign.setup import Setup
 from ggt_lab.decoders.calls import Calls
 from ggt_lab.pools.panel import SOLE_TARGET
 from ggt_lab.pools.rounds import History, Round
+from ggt_lab.pools.sets import Listed
 from ggt_lab.stages.brief import Brief, Finding
 
 
@@ -28,7 +30,10 @@ class Entry(NamedTuple):
 @dataclass(frozen=True, eq=False)
 class Record:
     setup: Setup
-    rounds: History = ()
+    rounds: History = ()  # as they really were
+    issued: History = ()  # as they were issued and read, whatever was amended since
+    amended: dict[int, Amended] = field(default_factory=dict)  # by round number
+    ledger: Ledger = field(default_factory=Ledger)
     layouts: dict[int, Layout] = field(default_factory=dict)  # by round number, for a files lab
     findings: tuple[Finding, ...] = ()  # of the stages so far, in order
     trail: tuple[Entry, ...] = ()
@@ -43,10 +48,24 @@ class Record:
         return self.findings[-1].calls if self.findings else None
 
     @property
+    def standing_calls(self) -> Calls | None:
+        """The final calls or, until there are any, those that have been released."""
+        return self.calls or self.ledger.standing
+
+    @property
     def calls_by_target(self) -> dict[str, Calls | None]:
+        return self.by_target(self.standing_calls)
+
+    def by_target(self, calls: Calls | None) -> dict[str, Calls | None]:
         """Empty where the protocol names no targets. Calls that clear nobody stand for each."""
-        own = (self.calls and self.calls.targets) or {}
-        return {name: own.get(name, self.calls) for name in self.setup.protocol.targets}
+        own = (calls and calls.targets) or {}
+        return {name: own.get(name, calls) for name in self.setup.protocol.targets}
+
+    @property
+    def needs_review(self) -> bool:
+        """Whether samples may be due for release, or for recall, while a round waits."""
+        may_release = self.setup.protocol.release.early and len(self.rounds) > 1
+        return self.ledger.needs_review and (may_release or bool(self.ledger.out)) and self.pending is not None
 
     @property
     def estimate(self) -> Finding:
@@ -54,8 +73,8 @@ class Record:
 
     @property
     def brief(self) -> Brief:
-        """The setup's, with how the plates' controls have read."""
-        brief = self.setup.brief
+        """The setup's, with what has been released, and how the plates' controls have read."""
+        brief = replace(self.setup.brief, released=self.ledger.released) if self.ledger.out else self.setup.brief
         if not self.layouts:
             return brief
         targets = {name: own._replace(controls=self.controls(name)) for name, own in brief.targets.items()}
@@ -89,6 +108,10 @@ class Record:
         """What the latest export was judged by, where that was named."""
         return next((body["target"] for _, body in reversed(self.standing_readouts()) if body.get("target")), None)
 
+    def to_do(self, number: int) -> Listed | None:
+        """What a round's fresh worklists hold, if an amendment has outdated those that it was issued with."""
+        return self.amended[number].to_do if number in self.amended else None
+
     def bodies(self, kind: str) -> list[Body]:
         return [entry.body for entry in self.trail if entry.kind == kind]
 
@@ -110,27 +133,3 @@ class Record:
         stored = self.latest("protocol")["path"]
         path = Path(os.path.normpath(folder / stored)) if stored else None
         return path if path and path.is_file() else None
-
-
-def applied(record: Record | None, event: Event, time: str, software: str) -> Record:
-    """The record after one more event.
-
-    A correction or a changed protocol voids the stages' findings and nothing else. The stages are then asked
-    again from the first; each finds its issued rounds in the history, and plans none of them twice.
-    """
-    if record is None:
-        record = Record(events.setup_of(event))
-    elif event.kind == "protocol":
-        record = replace(record, setup=events.setup_of(event), findings=())
-    elif event.kind == "round":
-        round_, layout = events.round_of(event, record.setup.samples.count, record.setup.panel.slot_names)
-        layouts = record.layouts | ({round_.number: layout} if layout else {})
-        record = replace(record, rounds=(*record.rounds, round_), layouts=layouts)
-    elif event.kind == "readout":
-        round_ = record.rounds[at := event.body["round"] - 1]
-        read = replace(round_, readings=round_.readings.updated(events.readings_of(event, round_)))
-        findings = () if event.body.get("replaced") else record.findings
-        record = replace(record, rounds=(*record.rounds[:at], read, *record.rounds[at + 1 :]), findings=findings)
-    elif event.kind == "stage":
-        record = replace(record, findings=(*record.findings, events.finding_of(event, record.setup.samples.count)))
-    return replace(record, trail=(*record.trail, Entry(time, software, event.kind, event.body)))

@@ -1,18 +1,19 @@
 """The result, in the one shape that `run --json`, `status --json` and `result.json` share."""
 
 import json
-from collections.abc import Iterator, Mapping
-from dataclasses import asdict, dataclass
+from collections.abc import Mapping
+from dataclasses import dataclass, field
 from typing import Any, Literal
 
-from ggt_lab.base.errors import listed
 from ggt_lab.bench.samples import Samples
 from ggt_lab.campaign.cautions import of_late_pools
+from ggt_lab.campaign.notices import of_holds, of_recalls, of_scopes, of_the_labs_rule
 from ggt_lab.campaign.record import Record
 from ggt_lab.decoders.calls import Calls
 from ggt_lab.pools.rounds import lom_verdict
 
 _ONLY_WHERE_THEY_APPLY = ("cost", "targets", "assay_estimate")
+_CHANGE_NOTHING = ("signature", "file", "rejection")
 
 
 @dataclass(frozen=True)
@@ -20,7 +21,7 @@ class Result:
     status: Literal["done", "waiting", "inconclusive"]
     positives: list[str]
     undetermined: list[str]
-    """Neither in `positives` nor cleared. While a campaign waits, that is every sample."""
+    """Neither in `positives` nor cleared. While a campaign waits, that is all who are not released."""
     confidence: float | None
     """The chance that `positives` is exactly right, or None where the decoder cannot say."""
     pools: int
@@ -55,29 +56,45 @@ class Result:
     """With `targets`: each one's own `positives`, `undetermined`, `confidence` and so on."""
     assay_estimate: dict[str, dict[str, float]] | None = None
     """With `based_on`: each figure's `value` after the readings, and the `low` and `high` ends of its 95% interval."""
+    cleared: list[str] = field(default_factory=list)
+    """The samples that have been released as negative."""
+    release_risk: float | None = None
+    """The number of positives to expect among `cleared`, which also bounds the chance that there is any."""
+    recalled: list[str] = field(default_factory=list)
+    """The samples whose call was taken back after it had been released."""
+    new_specimens: list[str] = field(default_factory=list)
+    """The undetermined samples that only a new specimen can decide."""
+    signatures: list[dict[str, Any]] = field(default_factory=list)
+    """Each one's `by`, `time`, the result's `sha256`, and whether it is still `valid`."""
 
     def to_json(self) -> str:
         keys = {
-            key: value for key, value in asdict(self).items() if value is not None or key not in _ONLY_WHERE_THEY_APPLY
+            key: value for key, value in vars(self).items() if value is not None or key not in _ONLY_WHERE_THEY_APPLY
         }
         return json.dumps(keys, indent=2) + "\n"
 
 
 def result_of(record: Record) -> Result:
-    calls, samples = record.calls, record.setup.samples
-    warnings = [round_.notes["warning"] for round_ in record.rounds if "warning" in round_.notes]
+    calls, shown, samples = record.calls, record.standing_calls, record.setup.samples
+    warnings = [*of_recalls(record), *of_holds(calls, samples), *of_the_labs_rule(record)]
+    warnings += [round_.notes["warning"] for round_ in record.rounds if "warning" in round_.notes]
     warnings += [warning for finding in record.findings for warning in finding.warnings]
     standing = [body for _, body in record.standing_readouts()]
     for body in record.bodies("readout"):
         warnings += body.get("warnings", []) if body in standing or not body.get("sources") else []
-    warnings += [*of_late_pools(record), *naming_samples(calls, samples)]
+    warnings += [*of_late_pools(record), *of_scopes(calls, samples)]
     marks = record.latest("stage").get("simulation") if calls else None
-    pools, transfers = sum(len(r.pools) for r in record.rounds), sum(r.pools.transfers for r in record.rounds)
+    pools, transfers = sum(len(r.pools) for r in record.rounds), sum(r.transfers for r in record.rounds)
     costs = record.setup.protocol.costs
     return Result(
         status="waiting" if calls is None else "done" if calls.settled else "inconclusive",
-        positives=samples.ids(calls.positives.tolist()) if calls else [],
-        undetermined=samples.ids(calls.undetermined.tolist() if calls else range(samples.count)),
+        positives=samples.ids(shown.positives.tolist()) if shown else [],
+        undetermined=samples.ids(shown.undetermined.tolist() if shown else range(samples.count)),
+        cleared=samples.ids(shown.cleared(samples.count).tolist()) if shown else [],
+        release_risk=calls.risk if calls else (shown and record.ledger.spent) or None,
+        recalled=samples.ids(dict.fromkeys(at for each in record.ledger.releases for at in each.recalled.tolist())),
+        new_specimens=samples.ids(at for at in calls.undetermined.tolist() if at in calls.holds) if calls else [],
+        signatures=signatures(record),
         confidence=calls.confidence if calls else None,
         pools=pools,
         transfers=transfers,
@@ -134,20 +151,11 @@ def scope_keys(calls: Calls | None, samples: Samples, intended_ct: float | None 
     }
 
 
-def naming_samples(calls: Calls | None, samples: Samples) -> Iterator[str]:
-    """The warnings that need the samples' ids, which no decoder knows."""
-    for name, own in ((calls.targets or {"": calls}) if calls else {}).items():
-        if own.scope and len(own.scope.past_cut_off):
-            named = listed(samples.ids(own.scope.past_cut_off.tolist()), 20)
-            of = f" for {name}" if name else ""
-            yield f"Tested alone, these amplified{of} only past `ct_below`, so they do not count as positive: {named}."
-    hidden: dict[str, list[str]] = {}
-    for name, own in ((calls and calls.targets) or {}).items():
-        for sample in samples.ids(own.scope.outshone.tolist()) if own.scope else ():
-            hidden.setdefault(sample, []).append(name)
-    if hidden:
-        named = listed([f"{sample} ({', '.join(names)})" for sample, names in hidden.items()], 20)
-        yield (
-            "A strong positive can hide a weaker second infection of the same sample, even alone. So these are not "
-            f"cleared of the other targets, and the confidence does not cover that: {named}."
-        )
+def signatures(record: Record) -> list[dict[str, Any]]:
+    """A signature is void once any event has followed it that could change the result."""
+    changed = max((at for at, entry in enumerate(record.trail) if entry.kind not in _CHANGE_NOTHING), default=0)
+    return [
+        {"by": entry.body["by"], "time": entry.time, "sha256": entry.body["sha256"], "valid": at > changed}
+        for at, entry in enumerate(record.trail)
+        if entry.kind == "signature"
+    ]

@@ -35,6 +35,7 @@ HELD_SECONDS = 5
 @contextmanager
 def opened(setup: Setup, folder: Path | None, source: Path | None) -> Iterator[Journal]:
     """The campaign's journal, new or resumed, for this process alone. `source` is the protocol's file."""
+    setup = setup.stated
     fresh = setup.with_default_seed(secrets.randbits(32))
     if folder is None:
         _caution(fresh)
@@ -108,7 +109,7 @@ def drive(
     while (record := advance(journal, host, lab, tell)).calls is None and inbox:
         host.rest()
         patience = time.monotonic() + 5 * SETTLE_SECONDS
-        while record.pending:
+        while record.pending and not record.needs_review:
             inbox.collect(journal)
             if (latest := journal.read()) is not record or (wait and time.monotonic() > again_at):
                 record = latest

@@ -2,7 +2,7 @@
 
 import hashlib
 import logging
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field, replace
 from functools import cached_property
 from pathlib import Path
@@ -27,7 +27,7 @@ from ggt_lab.labs.simulated import Simulated
 from ggt_lab.pools.panel import SOLE_TARGET, Panel
 from ggt_lab.pools.rounds import Design
 from ggt_lab.protocol.labs import FilesLab, PositiveIf, SimulatedLab
-from ggt_lab.protocol.models import Protocol
+from ggt_lab.protocol.models import Protocol, Release
 from ggt_lab.protocol.stages import Screen
 from ggt_lab.stages.brief import UNLIMITED, Brief, TargetBrief
 from ggt_lab.stages.liquid import Liquid
@@ -43,6 +43,18 @@ class Setup:
     by_function: bool = False  # a Python callable stands in for the protocol's lab
     hashes: dict[str, str] = field(default_factory=dict)  # of the files that were read
     sheet: SampleSheet | None = None  # how the sample sheet was understood; the journal keeps only its samples
+    dropped: tuple[int, ...] = ()
+    unamended: "Setup | None" = None
+
+    @property
+    def stated(self) -> "Setup":
+        """As the protocol has it, with no sample dropped or added."""
+        return self.unamended or self
+
+    def amended(self, dropped: Sequence[int] = (), late: Samples | None = None) -> "Setup":
+        samples, design = self.samples.joined_by(late) if late else self.samples, self.design
+        design = design and replace(design, pools=replace(design.pools, samples=samples.count))
+        return replace(self, samples=samples, design=design, dropped=(*self.dropped, *dropped), unamended=self.stated)
 
     @property
     def files_lab(self) -> FilesLab | None:
@@ -52,6 +64,11 @@ class Setup:
     @property
     def lab_kind(self) -> str:
         return "callable" if self.by_function or self.protocol.lab is None else self.protocol.lab.kind
+
+    @property
+    def releases_results(self) -> bool:
+        """A simulated lab has nobody to release them to, unless its protocol is trying out `release`."""
+        return self.lab_kind != "simulated" or self.protocol.release != Release()
 
     @property
     def covers_ct(self) -> float | None:
@@ -121,6 +138,8 @@ class Setup:
             costs=protocol.costs,
             uses_cap=protocol.pooling.max_uses,
             release=protocol.release,
+            dropped=np.array(sorted(self.dropped), np.int64),
+            late=np.arange(self.stated.samples.count, n),
             liquid=self._liquid(),
             panel=self.panel,
             targets={} if self.panel.is_plain else {name: self._target_brief(name) for name in self.panel.targets},
@@ -215,23 +234,40 @@ def read_setup(protocol: Protocol, folder: Path, *, by_function: bool = False, u
         content = read(protocol.samples)
         same = under_way and hashes[Path(protocol.samples).name] in under_way.hashes.values()
         kept = (
-            under_way.samples
+            under_way.stated.samples
             if under_way and same and under_way.protocol.sheet_columns == protocol.sheet_columns
             else None
         )
         sheet = _sheet(*content, protocol, kept)
-        samples = sheet.samples
+        samples = _but_for_amendments(sheet.samples, under_way) if under_way else sheet.samples
     files = [spec.design for spec in protocol.specs if isinstance(spec, Screen) and spec.from_file]
     design = read_design(*read(files[0]), samples)[0] if files else None
     return Setup(_with_cts(protocol, read), samples, design, by_function, hashes, sheet)
 
 
+def _but_for_amendments(sheet: Samples, under_way: Setup) -> Samples:
+    """The campaign's own samples, where the sheet was only edited to say what its amendments say."""
+    own, now = under_way.stated.samples, under_way.samples
+    amended = set(now.ids([*under_way.dropped, *range(own.count, now.count)]))
+    if not amended or sheet == own or sheet.rows_but(amended) != own.rows_but(amended):
+        return sheet
+    places = [sheet.find(name) for name in own.ids(range(own.count))]
+    carried = {
+        name: [
+            before if at is None else values[at]
+            for at, before in zip(places, own.carried.get(name) or [""] * own.count, strict=True)
+        ]
+        for name, values in sheet.carried.items()
+    }
+    return replace(own, carried=carried)
+
+
 def _sheet(data: bytes, file: str, protocol: Protocol, kept: Samples | None) -> SampleSheet:
     """A campaign under way keeps the samples that it read from this very file, however it would be read now."""
     try:
-        sheet = read_sample_sheet(data, file, protocol.sheet_columns)
+        sheet = read_sample_sheet(data, file, protocol.sheet_columns, protocol.release.columns)
     except GgtLabError as error:
-        if kept is None:
+        if kept is None or set(protocol.release.columns) != set(kept.carried):
             raise
         log.warning("Warning: this campaign goes on, but a new one would be refused: %s", error)
         return SampleSheet(kept, {}, [])

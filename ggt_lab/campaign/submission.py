@@ -39,6 +39,7 @@ class Request:
     dry_run: bool = False
     turned: bool = False  # the plate was read turned by 180°
     anyway: bool = False  # the file is this plate's own, whatever speaks against that
+    by: str | None = None
 
 
 class RejectedError(GgtLabError):

@@ -56,7 +56,8 @@ def decode(
       ggt-lab decode design.csv results.csv --assay '{sensitivity: 0.95, specificity: 0.98}'
     """
     from ggt_lab.campaign import decode as decoding
-    from ggt_lab.campaign.result import naming_samples, scope_keys, target_keys
+    from ggt_lab.campaign.notices import of_scopes
+    from ggt_lab.campaign.result import scope_keys, target_keys
     from ggt_lab.cli.summary import answer_lines
 
     assay = options.load_assay(spec)
@@ -74,7 +75,7 @@ def decode(
         "probabilities": chances,
         "count_probabilities": None if calls.counts is None else calls.counts.tolist(),
         "suspect_pools": list(calls.suspects),
-        "warnings": [*calls.warnings, *naming_samples(calls, samples)],
+        "warnings": [*calls.warnings, *of_scopes(calls, samples)],
         **scope_keys(calls, samples),
         **target_keys(calls, calls.targets or {}, samples, error),
     }

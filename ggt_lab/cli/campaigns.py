@@ -94,6 +94,7 @@ def status(folder: Path, as_json: bool) -> None:
 @click.option("--replace", is_flag=True, help="Correct earlier outcomes. Needs --reason.")
 @click.option("--reason", metavar="TEXT", help="Why, for the record.")
 @click.option("--void", metavar="PLATE", help="Record this plate's awaited wells, or with --replace all, as failed.")
+@options.by
 def submit(folder: Path, files: tuple[Path, ...], **choices: Any) -> None:
     """Hand in readouts: instrument exports, or pool,result lists.
 
@@ -175,6 +176,6 @@ def report(folder: Path) -> None:
         publish_study(results, folder)
     else:
         with closing(Journal.open(folder)) as journal:
-            if not publish(journal, folder):
+            if not publish(journal, folder, restoring=True):
                 raise SystemExit(1)
     say(f"Next: open {folder / 'report.html'}")

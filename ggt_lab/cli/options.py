@@ -16,6 +16,7 @@ PATH = click.Path(path_type=Path, readable=False)
 EXIT_CODES = {"done": 0, "waiting": 3, "inconclusive": 4}
 
 as_json = click.option("--json", "as_json", is_flag=True, help="Print the result as JSON.")
+by = click.option("--by", metavar="NAME", help="Who does this, for the record.  [default: the login name]")
 address = click.option("--address", metavar="RAY", help="Join the Ray cluster at this host:port.")
 in_process = click.option("--in-process", is_flag=True, help="Run the same code without Ray.")
 assay = click.option("--assay", "spec", metavar="SPEC", required=True, help="An assay mapping, inline or in a file.")

@@ -17,6 +17,7 @@ TEMPLATES = {
     "simulated": 384,
     "qpcr": 384,
     "multiplex": 384,
+    "dorfman": 384,
     "plate-reader": 192,
     "threshold": 192,
     "paper": 384,

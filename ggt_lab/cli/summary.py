@@ -10,9 +10,10 @@ from ggt_lab.base.arrays import AWAITED
 from ggt_lab.base.errors import counted, listed
 from ggt_lab.base.shell import command
 from ggt_lab.base.stats import percent
-from ggt_lab.campaign.outputs import round_folder
+from ggt_lab.campaign.notices import of_recalls
+from ggt_lab.campaign.outputs import release_file, round_folder
 from ggt_lab.campaign.record import Record
-from ggt_lab.campaign.result import Result, result_of
+from ggt_lab.campaign.result import Result, result_of, signatures
 from ggt_lab.cli.terminal import Bar, note, one_line
 from ggt_lab.pools.rounds import Round, lom_verdict
 
@@ -46,8 +47,10 @@ def next_steps(record: Record, folder: Path, flags: Sequence[str] = (), *, runni
     round_, resume = record.pending, resume_command(record, folder, flags)
     if record.calls:
         yield f"Next: open {folder / 'report.html'}" + (
-            "" if record.calls.settled else f"; to go on with raised limits: {resume}"
+            "" if record.calls.settled else f"; once you have followed the warnings' advice: {resume}"
         )
+        if record.setup.files_lab and not any(own["valid"] for own in signatures(record)):
+            yield f"  To sign it off:  {command('sign', folder, '--by', 'NAME')}"
     elif record.setup.by_function:
         yield f"Next: call ggt_lab.run again with the same lab and out={str(folder)!r}"
     elif round_ is None or round_.number not in record.layouts:
@@ -59,10 +62,16 @@ def next_steps(record: Record, folder: Path, flags: Sequence[str] = (), *, runni
         reads = [*dict.fromkeys(slots[slot][0] for _, slot in cells)]
         which = one_line(f" for {listed(reads)}") if len(reads) < len(record.setup.panel.target_of) else ""
         plates = list(dict.fromkeys(plate for plate, _ in awaited))
-        if (round_.readings.states == AWAITED).all():
+        if record.needs_review:
+            yield f"First, so that what was released is checked:  {resume}"
+        if (record.issued[-1].readings.states == AWAITED).all():
+            fresh = record.to_do(round_.number)
             yield (
-                f"Next: fill {listed(plates)} from {files / 'pools.csv'} (or bench.html or a worklist beside it), and "
-                "test the pools."
+                f"Next: fill {listed(plates)} from the fresh {files / 'bench.html'} or a worklist beside it, skipping "
+                "what you have already pipetted, and test the pools."
+                if fresh
+                else f"Next: fill {listed(plates)} from {files / 'pools.csv'} (or bench.html or a worklist beside it), "
+                "and test the pools."
             )
             if record.tag:
                 labels = listed([record.label(plate) for plate in plates])
@@ -141,16 +150,39 @@ def _closing(result: Result, samples: int) -> Iterator[str]:
         yield one_line(f"Against the simulated truth: {'; '.join(wrong) or 'exactly right'}")
 
 
+def _releases(record: Record, result: Result, folder: Path) -> Iterator[str]:
+    rule, releases = record.setup.protocol.release, record.ledger.releases
+    if result.new_specimens:
+        yield f"New specimens needed ({len(result.new_specimens):,}): {listed(result.new_specimens, 20)}"
+    if (rule.early or rule.below or rule.textbook) and result.cleared and result.release_risk is not None:
+        yield (
+            f"Cleared: {len(result.cleared):,} of {record.setup.samples.count:,}. Positives to expect among them: "
+            f"{result.release_risk:.2g}"
+        )
+    if releases and record.setup.releases_results:
+        yield f"For the LIMS: {listed([release_file(folder, release.number) for release in releases])}"
+    for own in result.signatures:
+        void = "" if own["valid"] else ". VOID: the record has changed since"
+        yield f"Signed by {own['by']} at {own['time']}{void}"
+
+
 def summarise(record: Record, folder: Path, show: Callable[..., None], flags: Sequence[str] = ()) -> Result:
     result = result_of(record)
     show(one_line(f"{record.setup.protocol.name}: {result.status}"), COLOURS[result.status])
     for line in _closing(result, record.setup.samples.count):
         show(line)
+    for line in _releases(record, result, folder):
+        show(one_line(line))
     for warning in result.warnings:
-        show(f"Warning: {warning}", "yellow")
+        show(f"Warning: {warning}", "red" if warning.startswith("RECALL") else "yellow")
     for line in next_steps(record, folder, flags):
         show(line)
     return result
+
+
+def _early_releases(record: Record) -> Iterator[str]:
+    if record.setup.protocol.release.early and record.ledger.standing:
+        yield f"Released as negative so far: {len(record.ledger.released.negatives):,}"
 
 
 class Narrator:
@@ -168,6 +200,10 @@ class Narrator:
             note(line)
             if round_.awaited and self._waits:
                 note("\n".join(next_steps(record, self._folder, running=True)))
+        for line in (*_early_releases(record), *of_recalls(record)) if self._waits and not record.calls else ():
+            if line not in self._told:
+                self._told.add(line)
+                note(one_line(line), "red" if line.startswith("RECALL") else None)
         stages = record.setup.brief.stages
         if pending := record.pending:
             self._bar.show(

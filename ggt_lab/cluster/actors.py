@@ -10,7 +10,7 @@ from ggt_lab.cluster.session import RETRIES
 from ggt_lab.labs.panel import AnySimulated
 from ggt_lab.pools.readings import Readings
 from ggt_lab.pools.rounds import History, Round
-from ggt_lab.stages.brief import Brief, Finding, Plan
+from ggt_lab.stages.brief import Brief, Finding, Plan, Review
 
 T = TypeVar("T")
 
@@ -30,6 +30,9 @@ def on_ray(function: Callable[[Any, Any], T], shared: Any, items: Sequence[Any])
 class StageActor:
     def step(self, brief: Brief, stage: int, history: History, estimate: Finding) -> Plan | Finding:
         return InProcess(on_ray).step(brief, stage, history, estimate)
+
+    def review(self, brief: Brief, history: History) -> Review:
+        return InProcess(on_ray).review(brief, history)
 
 
 class LabActor:

@@ -6,7 +6,7 @@ from ggt_lab.cluster.session import Link
 from ggt_lab.labs.panel import AnySimulated
 from ggt_lab.pools.readings import Readings
 from ggt_lab.pools.rounds import History, Round
-from ggt_lab.stages.brief import Brief, Finding, Plan
+from ggt_lab.stages.brief import Brief, Finding, Plan, Review
 
 
 class RayHost:
@@ -21,6 +21,10 @@ class RayHost:
         actor, *_ = (self._actor("estimate" if spec.name == "estimate" else "screen") for spec in brief.stages[stage:])
         answer: Plan | Finding = session.get(actor.step.remote(brief, stage, history, estimate))
         return answer
+
+    def review(self, brief: Brief, history: History) -> Review:
+        review: Review = self._link.session().get(self._actor("screen").review.remote(brief, history))
+        return review
 
     def read(self, lab: AnySimulated, round_: Round) -> Readings:
         readings: Readings = self._link.session().get(self._actor("lab").read.remote(lab, round_))

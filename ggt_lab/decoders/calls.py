@@ -70,6 +70,13 @@ class Calls:
             else self.positives[self.probabilities[self.positives] < 1 - error]
         )
 
+    def sure(self, error: float) -> Array:
+        """The positives that nothing casts doubt on, for any of their targets."""
+        if self.probabilities is None and not self.settled:
+            return self.positives[:0]
+        each = self.targets.values() if self.targets else [self]
+        return np.setdiff1d(self.positives, np.concatenate([list(self.holds), *(own.unsure(error) for own in each)]))
+
     def cleared(self, samples: int) -> Array:
         flags = np.ones(samples, bool)
         flags[self.positives] = flags[self.undetermined] = False

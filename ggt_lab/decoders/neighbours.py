@@ -86,24 +86,25 @@ def _faint(target: Target, starts: Array, members: Array, weights: Array, below:
 
 
 def joining_chances(target: Target, anchors: Listed, weights: Array) -> Array:
-    """[samples]: the mean chance that each joins an anchor, beside its members or in place of one.
+    """[samples]: each one's chance of being positive, for chances far too small to show in the draws.
 
-    This Rao-Blackwellised estimate sees chances far too small for the draws. A list that can be reached in both ways
-    counts twice, so it errs high.
+    There are two Rao-Blackwellised estimates: the mean over the anchors of P(it joins | the rest), and of the sum over
+    the members of P(it stands in that one's place | the rest). Each misses what the other sees, so the larger counts.
     """
-    return _joining(target, anchors.starts, anchors.members, weights)
+    return np.asarray(_joining(target, anchors.starts, anchors.members, weights).max(0))
 
 
 @kernel
 def _joining(target: Target, starts: Array, members: Array, weights: Array) -> Array:
-    chances = np.zeros(len(target.by_sample))
+    chances = np.zeros((2, len(target.by_sample)))
     for anchor in range(len(weights)):
         state = start(target, members[starts[anchor] : starts[anchor + 1]], 0.0)
         for slot in range(state.size[0] + 1):
             was = free(target, state, slot)
             none, total = offer(target, state, was, 0.0)
-            for sample in range(len(chances)):
+            for sample in range(len(state.odds)):
                 odds = state.odds[sample]
-                chances[sample] += weights[anchor] * odds / (total if was >= 0 else none + odds + 1e-300)
+                whole = total - none if was >= 0 else none + odds
+                chances[int(was >= 0), sample] += weights[anchor] * odds / max(whole, odds, 1e-300)
             fill(target, state, slot, was)
     return chances

@@ -6,6 +6,7 @@ from ggt_lab.bench.wells import Well
 from ggt_lab.campaign.record import Record
 from ggt_lab.campaign.setup import Setup
 from ggt_lab.pools.rounds import Round
+from ggt_lab.pools.sets import Listed
 from ggt_lab.report.barcodes import barcode
 from ggt_lab.report.pages import render
 
@@ -15,15 +16,14 @@ def _control(setup: Setup, well: Well, kind: int) -> str:
     return f"{OUTCOME_NAMES[kind]} control{' of ' * bool(targets)}{', '.join(targets)} in {well}"
 
 
-def bench_sheet(record: Record, round_: Round) -> str:
+def bench_sheet(record: Record, round_: Round, to_do: Listed | None = None) -> str:
+    """With `to_do`, the sheet of an amended round."""
+    pools = to_do or round_.pools.listed()
     setup, layout = record.setup, record.layouts[round_.number]
     lab, samples = setup.files_lab, setup.samples
     assert lab is not None
     source = source_shape(lab, samples)
-    steps = [
-        [samples.id(sample), *samples.source(sample, source), pools]
-        for sample, pools in pools_by_sample(round_.pools.listed())
-    ]
+    steps = [[samples.id(sample), *samples.source(sample, source), pools] for sample, pools in pools_by_sample(pools)]
     volumes, sizes = lab.volumes, round_.pools.sizes().tolist()
     larger = {
         pool: volume
@@ -32,7 +32,8 @@ def bench_sheet(record: Record, round_: Round) -> str:
     }
     data = {
         # Browsers share one store among local files, so the key must tell runs and rounds apart.
-        "key": f"ggt-lab/{record.trail[0].time}/{setup.protocol.name}/{setup.protocol.seed}/{round_.number}",
+        "key": f"ggt-lab/{record.trail[0].time}/{setup.protocol.name}/{setup.protocol.seed}/{round_.number}"
+        + (f"/{pools.transfers}" if to_do else ""),
         "source": source,
         "destination": layout.shape,
         "plates": [record.label(plate) for plate in layout.plates],
@@ -46,6 +47,8 @@ def bench_sheet(record: Record, round_: Round) -> str:
         "bench.html",
         name=setup.protocol.name,
         round=round_,
+        transfers=pools.transfers,
+        is_amended=to_do is not None,
         layout=layout,
         controls=[_control(setup, well, kind) for well, kind in layout.controls.items()],
         volume=lab.volumes.transfer if lab.volumes else None,

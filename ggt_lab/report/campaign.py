@@ -1,6 +1,5 @@
 """report.html: the answer first, then the evidence, then the audit trail."""
 
-import json
 from collections.abc import Callable
 from typing import Any
 
@@ -9,16 +8,17 @@ import numpy as np
 from ggt_lab.assay.base import BaseAssay
 from ggt_lab.assay.qpcr import Qpcr
 from ggt_lab.base.arrays import OUTCOME_NAMES, POSITIVE, Array
-from ggt_lab.base.errors import counted, listed
+from ggt_lab.base.errors import counted
 from ggt_lab.bench.plates import Layout, lay_out
 from ggt_lab.bench.wells import ROW_NAMES
+from ggt_lab.campaign.call_tables import call_names, sample_cts
 from ggt_lab.campaign.cautions import late_pools
-from ggt_lab.campaign.outputs import call_names, sample_cts
-from ggt_lab.campaign.record import Entry, Record
+from ggt_lab.campaign.record import Record
 from ggt_lab.campaign.result import result_of
 from ggt_lab.pools.readings import Readings
 from ggt_lab.pools.rounds import Round
 from ggt_lab.protocol.labs import FilesLab
+from ggt_lab.report.audit import audit_trail, settings
 from ggt_lab.report.pages import render
 
 # What keeps the page under 5 MB, whatever the campaign.
@@ -32,8 +32,8 @@ MOST_TEXT = 80  # characters of an id
 
 
 def campaign_report(record: Record) -> str:
-    result, setup, calls = result_of(record), record.setup, record.calls
-    shown = _shown_samples(record)
+    result, setup, calls = result_of(record), record.setup, record.standing_calls
+    shown, trail = _shown_samples(record), audit_trail(record)
     details = {pool: text for body in record.bodies("readout") for pool, text in body.get("details", {}).items()}
     pools: list[list[Any]] = []
     links: list[list[int]] = [[] for _ in shown]
@@ -79,14 +79,14 @@ def campaign_report(record: Record) -> str:
         curves=_curves(record),
         late=sum(int(late_pools(r).sum()) for r in record.rounds if r.readings.cts is not None),
         assays=_assays(record),
-        protocol=json.dumps(_shortened(setup.protocol.model_dump(mode="json", exclude_none=True)), ensure_ascii=False)[
-            :20_000
-        ],
-        trail=[(entry, _describe(entry)[:600]) for entry in record.trail[-MOST_EVENTS:]],
-        hidden_events=max(len(record.trail) - MOST_EVENTS, 0),
+        settings=settings(_shortened(setup.protocol.model_dump(mode="json", exclude_none=True))),
+        trail=trail[-MOST_EVENTS:],
+        hidden_events=max(len(trail) - MOST_EVENTS, 0),
+        negatives=[name[:MOST_TEXT] for name in result.cleared[:MOST_SAMPLES]],
         data={
             "samples": rows,
             "pools": pools,
+            "holds": {at: calls.holds[own] for at, own in enumerate(shown.tolist()) if calls and own in calls.holds},
             "targets": _targets(record, shown),
             "rule": rule,
             "covers_ct": calls and calls.scope and calls.scope.covers_ct,
@@ -97,9 +97,11 @@ def campaign_report(record: Record) -> str:
 
 def _shown_samples(record: Record) -> Array:
     """The positives, then the undetermined from the likeliest down, then the rest in order."""
-    calls, order = record.calls, np.zeros(record.setup.samples.count)
+    calls, order = record.standing_calls, np.zeros(record.setup.samples.count)
     if calls:
-        order[calls.undetermined] = -1 - (0 if calls.probabilities is None else calls.probabilities[calls.undetermined])
+        order[calls.undetermined] = -1 - (
+            0 if calls.probabilities is None else np.nan_to_num(calls.probabilities[calls.undetermined])
+        )
         order[calls.positives] = -3
     return np.argsort(order, kind="stable")[:MOST_SAMPLES]
 
@@ -209,7 +211,7 @@ def _curves(record: Record) -> dict[str, Any]:
     They show f(x) up to a little past where it levels off or, under `qpcr`, one positive's chance by its own Ct.
     """
     brief = record.setup.brief
-    size = max([round(r.pools.transfers / len(r.pools)) for r in record.rounds] or [brief.largest_pool])
+    size = max([max(round(r.pools.transfers / len(r.pools)), 1) for r in record.rounds] or [brief.largest_pool])
     if isinstance(assay := brief.assay, Qpcr):
         cts = np.arange(round(assay.last_ct) - 12, round(assay.last_ct) + 1)
         chances = assay.sensitivity * -np.expm1(-assay.copies(cts) / size)
@@ -222,29 +224,3 @@ def _curves(record: Record) -> dict[str, Any]:
         "points": [(int(x), x / most, float(f[x])) for x in counts],
         "axis": f"positives in {f'a pool of {size}' if assay.depends_on_size else 'the pool'}",
     }
-
-
-def _describe(entry: Entry) -> str:
-    body = entry.body
-    match entry.kind:
-        case "protocol":
-            return "Protocol changed: " + "; ".join(body["changes"]) if body["changes"] else "Campaign started"
-        case "round":
-            return f"Round {body['round']} issued: {counted(body['pools'], 'pool')} ({body['kind']})"
-        case "file":
-            return f"File kept: {body['name']}"
-        case "rejection":
-            return f"Plate {body['plate']} rejected, from {body['file']}: {body['reason']}"
-        case "readout":
-            text = f"Round {body['round']}: {counted(body['pools'], 'pool')} " + (
-                "given up" if body.get("voided") else "read"
-            )
-            text += f" from {body['file']}" if "file" in body else ""
-            text += ", turned back by 180°" if body.get("turned") else ""
-            text += f". Correction of {listed(body['replaced'])}" if body.get("replaced") else ""
-            return text + (f". Reason: {body['reason']}" if body.get("reason") else "")
-    return (
-        "Calls made"
-        if body["calls"]
-        else f"Stage {body['stage'] + 1} ended" + ("" if body["count"] is None else f": count {body['count']:,}")
-    )

@@ -5,26 +5,27 @@ from collections.abc import Iterator
 from pathlib import Path
 
 from ggt_lab.base.errors import HeldError
-from ggt_lab.base.files import write_whole
+from ggt_lab.base.files import remove, write_whole
 from ggt_lab.campaign.journal import Journal
-from ggt_lab.campaign.outputs import outputs, round_folder
+from ggt_lab.campaign.outputs import AS_ISSUED, instructions, outputs, pools_table, round_folder
 from ggt_lab.campaign.record import Record
+from ggt_lab.pools.rounds import Round
 from ggt_lab.report.bench_sheet import bench_sheet
 from ggt_lab.report.campaign import campaign_report
 
 log = logging.getLogger("ggt_lab")
 
 
-def publish(journal: Journal, folder: Path) -> bool:
+def publish(journal: Journal, folder: Path, *, restoring: bool = False) -> bool:
     """Returns whether every file was written. One that another program holds is left, since the journal has it all.
 
     Holds the journal meanwhile, so that a slower process cannot put older files over newer ones.
     """
     held = []
     with journal.writing() as record:
-        for path, content in _files(folder, record):
+        for path, content in _files(folder, record, restoring):
             try:
-                write_whole(path, content)
+                remove(path) if content is None else write_whole(path, content)
             except HeldError:
                 held.append(str(path))
     if held:
@@ -36,9 +37,33 @@ def publish(journal: Journal, folder: Path) -> bool:
     return not held
 
 
-def _files(folder: Path, record: Record) -> Iterator[tuple[Path, str | bytes]]:
+def _files(folder: Path, record: Record, restoring: bool) -> Iterator[tuple[Path, str | bytes | None]]:
+    """None is for a file that must go."""
     for number in record.layouts:
-        if not (path := round_folder(folder, number) / "bench.html").exists():
-            yield path, bench_sheet(record, record.rounds[number - 1])
-    yield from outputs(folder, record)
+        issued, here = record.issued[number - 1], round_folder(folder, number)
+        yield from (
+            (here / name, content)
+            for name, content in _amended_files(record, issued)
+            if not _holds(here / name, content)
+        )
+        if not (path := here / (AS_ISSUED if record.to_do(number) else "") / "bench.html").exists():
+            yield path, bench_sheet(record, issued)
+    yield from outputs(folder, record, restoring=restoring)
     yield folder / "report.html", campaign_report(record)
+
+
+def _amended_files(record: Record, issued: Round) -> Iterator[tuple[str, bytes | None]]:
+    """Fresh instructions take the old ones' names, so that no robot can be given an outdated file by habit."""
+    if to_do := record.to_do(issued.number):
+        for name, content in instructions(record, issued, to_do):
+            yield name, content() if to_do.transfers else None
+        yield "bench.html", bench_sheet(record, issued, to_do).encode() if to_do.transfers else None
+    if issued.number in record.amended:
+        yield "pools-amended.csv", pools_table(record, issued, record.amended[issued.number].held).encode()
+
+
+def _holds(path: Path, content: bytes | None) -> bool:
+    try:
+        return path.read_bytes() == content
+    except OSError:
+        return content is None and not path.exists()

@@ -134,6 +134,14 @@ class Finding:
     warnings: tuple[str, ...] = ()
 
 
+class Review(NamedTuple):
+    """Between rounds: the samples to release as negative now, and those whose release is overturned."""
+
+    cleared: Array
+    chances: Array  # [cleared]
+    recalled: Array
+
+
 @dataclass(frozen=True, eq=False)
 class Turn:
     """One question to a stage."""

@@ -5,7 +5,7 @@ from typing import NamedTuple
 import numpy as np
 
 from ggt_lab.base.arrays import Array
-from ggt_lab.pools.rounds import History
+from ggt_lab.pools.rounds import History, Round
 from ggt_lab.pools.sets import Listed, Pools
 from ggt_lab.protocol.labs import Volumes
 
@@ -21,13 +21,16 @@ def drawn(pools: Pools, volumes: Volumes) -> Array:
     return np.bincount(listed.members, np.repeat(each, listed.sizes()), listed.samples)
 
 
+def drawn_by(round_: Round, volumes: Volumes) -> Array:
+    return round_.drawn.microlitres if round_.drawn else drawn(round_.pools, volumes)
+
+
 class Liquid(NamedTuple):
     volumes: Volumes
     left: Array  # [samples]: the µL that can be drawn
 
     def after(self, history: History) -> "Liquid":
-        each = (round_.drawn.microlitres if round_.drawn else drawn(round_.pools, self.volumes) for round_ in history)
-        return self._replace(left=np.maximum(self.left - sum(each), 0))
+        return self._replace(left=np.maximum(self.left - sum(drawn_by(each, self.volumes) for each in history), 0))
 
     def uses(self, size: int) -> Array:
         """How many pools of this size each sample can go into."""

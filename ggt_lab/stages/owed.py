@@ -19,15 +19,8 @@ LATE_POOL = 8  # samples, where no screen shows a better size
 def to_confirm(turn: Turn, samples: Array) -> Array:
     """Those that can still be tried. After two negatives, one more positive would not outweigh them."""
     alone = turn.alone
-    return np.asarray(
-        samples[
-            (
-                (alone.tries < CONFIRMATION_TRIES + alone.positive)
-                & (alone.negative < 2 + alone.positive)
-                & turn.can_go_alone
-            )[samples]
-        ]
-    )
+    has_tries = alone.tries < CONFIRMATION_TRIES + (alone.positive > 0)
+    return np.asarray(samples[(has_tries & (alone.negative < 2 + alone.positive) & turn.can_go_alone)[samples]])
 
 
 def unscreened(turn: Turn) -> Array:

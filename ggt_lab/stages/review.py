@@ -6,25 +6,18 @@ releases are timed. By Markov's inequality, the chance of clearing any is no mor
 """
 
 from functools import reduce
-from typing import NamedTuple
 
 import numpy as np
 
-from ggt_lab.base.arrays import NEGATIVE, Array, nobody
+from ggt_lab.base.arrays import NEGATIVE, nobody
 from ggt_lab.decoders.aside import within
 from ggt_lab.stages.belief import CountBelief
-from ggt_lab.stages.brief import Turn
+from ggt_lab.stages.brief import Review, Turn
 from ggt_lab.stages.release import by_readings, overturned
 from ggt_lab.stages.standing import Standing
 
 EARLY_SHARE = 0.6  # of `error`, for all early releases together
 FIRST_SHARE = 2 / 3  # of what is left of that, for the next one
-
-
-class Review(NamedTuple):
-    cleared: Array  # now, for the first time or again
-    chances: Array  # [cleared]
-    recalled: Array
 
 
 def review(turn: Turn) -> Review:

@@ -162,16 +162,21 @@ def _balanced(turn: Turn, spec: Screen) -> Plan | Finding:
         return _no_design(turn, pools)
     pools = math.ceil(pools)
     if turn.refined_later:
-        room = np.minimum(room, np.maximum(room // 2, 1))  # the rest is for the doubtful
+        room = _half(room)
     if not (spec.pool_size or spec.q):
         size = min(max(size, math.ceil(n / pools)), brief.largest_pool)  # every sample at least once
     return _dealt(turn, spec, pools, size, room)
 
 
+def _half(uses: Array) -> Array:
+    """The screen's share of each sample's uses. The rest is for the doubtful."""
+    return np.asarray(np.minimum(uses, np.maximum(uses // 2, 1)))
+
+
 def _opening(turn: Turn, spec: Screen, count: int) -> Plan:
     """Half of each sample's uses and a third of the budget are kept for `refine`. Earlier rounds count as uses."""
     brief, n = turn.brief, turn.brief.samples
-    room = np.minimum(turn.uses_left, np.maximum(turn.uses_left // 2, 1))
+    room = _half(turn.uses_left)
     caps = (brief.largest_pool, max(min(int(room.max()), 10**4), 1), min(turn.pools_left * 2 // 3, limits.POOLS))
     job = Job(
         brief.assay, n, count, brief.known is not None, turn.error, *caps, Prices.of(brief, count, for_screen=True)
@@ -181,11 +186,13 @@ def _opening(turn: Turn, spec: Screen, count: int) -> Plan:
     uses, size = cheapest_shape(job, _pool_size(turn, spec, count) if spec.pool_size or spec.q else None)
     if size == 1 and not spec.pool_size and brief.largest_pool > 1:
         return Plan(designs.alone(n, np.flatnonzero(room > 0)), {"warning": ALONE_NOTE})
+    uses += brief.release.early  # the cheapest screen leaves too much doubt to clear even half of the samples
     if turn.liquid:
         room = np.minimum(room, np.maximum(turn.liquid.uses(max(size - 1, 1)) // 2, 1))
     used = sum((round_.uses() for round_ in turn.history), np.zeros(n, np.int64))
     room = np.minimum(room, np.maximum(uses - np.minimum(used, uses // 2), 1))
-    return _dealt(turn, spec, max(math.ceil(room.sum() / size), 1), size, room)
+    pools = min(math.ceil(room.sum() / size), turn.pools_left if brief.release.early else limits.POOLS)
+    return _dealt(turn, spec, max(pools, 1), size, room)
 
 
 def _balanced_for_loads(turn: Turn, spec: Screen, assay: Qpcr) -> Plan | Finding:

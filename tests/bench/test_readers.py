@@ -12,8 +12,9 @@ from ggt_lab.bench.calibrate import read_controls
 from ggt_lab.bench.designs import read_design
 from ggt_lab.bench.readers.export import read_export
 from ggt_lab.bench.readouts import find_readout, read_entries
-from ggt_lab.bench.samples import read_samples
+from ggt_lab.bench.samples import read_sample_sheet
 from ggt_lab.protocol.document import parse_document
+from ggt_lab.protocol.models import SheetColumns
 from tests.bench.exports import EXPORTS, RDML, SOFTMAX, zipped
 from tests.support import cli, refusal, rows, save
 
@@ -89,6 +90,10 @@ def workbook(table):
         sheet.append(row)
     book.save(content := io.BytesIO())
     return content.getvalue()
+
+
+def read_samples(data, file):
+    return read_sample_sheet(data, file, SheetColumns()).samples
 
 
 SHEET = "sample_id,plate,well,prior,volume\n007,Zürich,A1,0.05,120.5\n1E5,Zürich,a02,,80\nMARCH1,Zürich,B1,0.5,\n"

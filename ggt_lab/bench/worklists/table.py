@@ -20,7 +20,8 @@ FORMATS = {
 def jobs(lab: FilesLab, samples: Samples) -> list[Job]:
     if lab.volumes is None:
         return []
-    shapes = (source_shape(lab, samples), shape_of(lab.plate), tuple(dict.fromkeys(samples.plates or ())))
+    plates = [*(samples.plates or ()), *(plate for plate, _ in samples.late_places)]
+    shapes = (source_shape(lab, samples), shape_of(lab.plate), tuple(dict.fromkeys(plates)))
     volumes = [lab.volumes.sample if volume is None else volume for volume in set(samples.volumes or [None])]
     sources = (source_is_sure(lab, samples), reach(samples), max(filter(None, volumes), default=None))
     one_tip = lab.volumes.tips == "per_sample"

@@ -19,6 +19,11 @@ pooling:
   max_pool_size: 32      # the largest that your lab allows; the planner makes pools smaller where it must
 # costs: {pool: 5, transfer: 0.25, round: 50}   # in any one unit; the planner keeps their sum low
 
+# release:
+#   early: true          # clear samples between rounds
+#   confirm: true        # report a positive only after it has read positive alone
+#   columns: [ward]      # the sheet's columns to carry into calls.csv
+
 lab:
   kind: files
   plate: 96              # holds the pools; or 384, or a rotor's {positions: 72}

@@ -72,6 +72,7 @@ function choose(at) {
     add(why, "div", `${SIGNS[own]} ${name}: ${own}, ${percent(chance)}${ct === null ? "" : `, about Ct ${ct.toFixed(1)}`}`);
   }
   add(why, "p", reason(call, score, pools));
+  if (data.holds[at]) add(why, "p", `Note: ${data.holds[at]}.`);
   if (cts.length) add(why, "p", scope(call, cts));
   if (data.summarised || !links) add(why, "p", "Pools of rounds that are too large to draw are not listed.").className = "soft";
   if (!pools.length) return;

@@ -1,0 +1,115 @@
+"""calls.csv, and each release's file for a LIMS. A new column goes after the old ones."""
+
+from collections.abc import Sequence
+
+import numpy as np
+
+from ggt_lab.base.arrays import AWAITED, OUTCOME_NAMES, Array
+from ggt_lab.base.files import csv_text
+from ggt_lab.bench.plates import source_shape
+from ggt_lab.campaign.ledger import Release
+from ggt_lab.campaign.record import Record
+from ggt_lab.campaign.setup import Setup
+from ggt_lab.decoders.calls import Calls
+from ggt_lab.pools.alone import Alone
+from ggt_lab.pools.rounds import History
+from ggt_lab.protocol.labs import FilesLab
+from ggt_lab.stages.liquid import Liquid
+
+Columns = dict[str, Sequence[str]]
+
+
+def call_names(calls: Calls | None, samples: int) -> Array:
+    """[samples]: positive, negative or undetermined."""
+    names = np.full(samples, "negative" if calls else "undetermined", object)
+    if calls:
+        names[calls.undetermined], names[calls.positives] = "undetermined", "positive"
+    return names
+
+
+def volumes_left(record: Record) -> Array | None:
+    lab = record.setup.files_lab
+    if lab is None or lab.volumes is None:
+        return None
+    left = Liquid(lab.volumes, record.setup.volumes()).after(record.rounds).left
+    left[list(record.setup.dropped)] = np.nan
+    return left
+
+
+def sample_cts(calls: Calls | None, samples: int) -> dict[str, Array]:
+    """[samples] each: a positive's estimated Ct and its interval, and the Ct down to which a negative is cleared."""
+    cts = np.full((4, samples), np.nan)
+    if calls and calls.scope:
+        cts[:3, calls.positives] = calls.scope.loads.T
+        cts[3] = np.where(call_names(calls, samples) == "negative", _padded(calls.scope.cleared_to, samples), np.nan)
+    return dict(zip(("ct", "ct_low", "ct_high", "cleared_to_ct"), cts, strict=True))
+
+
+def calls_table(record: Record) -> str:
+    calls, n = record.standing_calls, record.setup.samples.count
+    times = record.ledger.times(n).tolist() if calls and record.setup.releases_results else [""] * n
+    columns = _columns(record, calls, record.rounds, volumes_left(record), times)
+    return csv_text([list(columns), *zip(*columns.values(), strict=True)])
+
+
+def release_table(record: Record, release: Release) -> str:
+    """Only the calls that are new. `replaces` is the call that a row takes back, so it marks a recall."""
+    times = [release.moment.time] * record.setup.samples.count
+    columns = _columns(record, release.calls, record.rounds[: release.moment.rounds], None, times)
+    rows = (
+        [*(column[sample] for column in columns.values()), "" if before == AWAITED else OUTCOME_NAMES[before]]
+        for sample, before in zip(release.samples.tolist(), release.replaces.tolist(), strict=True)
+    )
+    return csv_text([[*columns, "replaces"], *rows])
+
+
+def _columns(record: Record, calls: Calls | None, rounds: History, left: Array | None, times: list[str]) -> Columns:
+    setup, n = record.setup, record.setup.samples.count
+    columns: Columns = {"sample": setup.samples.ids(range(n)), **_call_columns(calls, n)}
+    if left is not None:
+        columns["volume_left"] = _texts(left, ".6g")
+    columns |= _ct_columns(calls, setup)
+    for name, own in record.by_target(calls).items():
+        columns |= {f"{name}_{key}": each for key, each in (_call_columns(own, n) | _ct_columns(own, setup)).items()}
+    sure, notes = np.full((2, n), "", object)
+    if calls:
+        sure[calls.positives], sure[calls.sure(setup.protocol.error)] = "no", "yes"
+        notes[list(calls.holds)] = [str(hold) for hold in calls.holds.values()]
+    columns |= {"sure": sure.tolist(), **_sources(setup), "released_at": times}
+    columns["ct" if setup.covers_ct is None else "ct_alone"] = _texts(Alone.of(n, rounds).ct, "g")
+    return columns | {"note": notes.tolist()} | dict(setup.samples.carried)
+
+
+def _sources(setup: Setup) -> Columns:
+    """Blank where neither a sheet nor a bench gives the samples a place."""
+    samples = setup.samples
+    lab = setup.protocol.lab if isinstance(setup.protocol.lab, FilesLab) else None
+    if lab is None:
+        places = [*zip(samples.plates or [""] * samples.count, samples.wells or (), strict=False)]
+        places += [("", "")] * (samples.count - len(places))
+    else:
+        shape = source_shape(lab, samples)
+        places = [(plate, str(well)) for plate, well in (samples.source(at, shape) for at in range(samples.count))]
+    return {"source_plate": [plate for plate, _ in places], "source_well": [well for _, well in places]}
+
+
+def _padded(values: Array, samples: int) -> Array:
+    """An earlier release knows nothing of late samples."""
+    return np.pad(values, (0, samples - len(values)), constant_values=np.nan)
+
+
+def _texts(values: Array, form: str) -> list[str]:
+    return [
+        format(value, form) if known else ""
+        for value, known in zip(values.tolist(), np.isfinite(values).tolist(), strict=True)
+    ]
+
+
+def _call_columns(calls: Calls | None, samples: int) -> Columns:
+    chances = calls.probabilities if calls and calls.probabilities is not None else np.zeros(0)
+    return {"call": call_names(calls, samples).tolist(), "probability": _texts(_padded(chances, samples), ".6g")}
+
+
+def _ct_columns(calls: Calls | None, setup: Setup) -> Columns:
+    found = {} if setup.covers_ct is None else sample_cts(calls, setup.samples.count)
+    return {name: _texts(cts, ".1f") for name, cts in found.items()}

@@ -1,0 +1,54 @@
+"""A sheet of late samples, held against the campaign that they join."""
+
+from dataclasses import replace
+
+from ggt_lab.base import limits
+from ggt_lab.base.errors import GgtLabError, listed, refuse
+from ggt_lab.base.files import Upload
+from ggt_lab.bench.plates import source_shape
+from ggt_lab.bench.samples import Samples, read_sample_sheet
+from ggt_lab.bench.wells import PLATES
+from ggt_lab.campaign.bench_checks import bench_problems
+from ggt_lab.campaign.record import Record
+from ggt_lab.campaign.release_checks import needs_no_posterior
+
+
+def late_samples(record: Record, sheet: Upload) -> Samples:
+    """Each with a plate and a well. Where the sheet names no plate, they stand on racks of their own: Late1, Late2."""
+    setup, protocol, lab = record.setup, record.setup.protocol, record.setup.files_lab
+    if needs_no_posterior(setup) or protocol.known_positives:
+        raise GgtLabError(
+            "--add: this protocol rests on an exact count of positives or on a decoder for one round, which late "
+            "samples would falsify; start a new campaign for them"
+        )
+    late = read_sample_sheet(sheet.content, sheet.name, protocol.sheet_columns, protocol.release.columns).samples
+    own, shape = setup.samples, source_shape(lab, setup.samples) if lab else PLATES[1536]
+    if again := [repr(name) for name in late.names or () if own.find(name) is not None]:
+        raise GgtLabError(
+            f"{sheet.name}: {listed(again)} already in the campaign; list only the late samples, and give a new "
+            "specimen an id of its own"
+        )
+    if own.count + late.count > limits.SAMPLES:
+        raise GgtLabError(f"{sheet.name}: would pass the limit of {limits.SAMPLES:,} samples; start a new campaign")
+    if outside := [text for text in dict.fromkeys(late.wells or ()) if shape.find(text) is None]:
+        raise GgtLabError(f"{sheet.name}: has wells {listed(outside)}, not on the campaign's {shape}; correct them")
+    taken = {own.source(sample, shape): sample for sample in range(own.count)}
+    racks = sum(plate.startswith("Late") for plate in {plate for plate, _ in taken})
+    places = [late.source(sample, shape) for sample in range(late.count)]
+    if not late.plates:
+        places = [(f"Late{racks + int(plate.removeprefix('Source'))}", well) for plate, well in places]
+    refuse(
+        [
+            f"{sheet.name}: {late.id(at)} is in {place[0]} {place[1]}, which holds {own.id(taken[place])}; correct the "
+            "well, or give the late rack a name of its own"
+            for at, place in enumerate(places)
+            if place in taken
+        ]
+    )
+    late = replace(late, plates=tuple(plate for plate, _ in places), wells=tuple(str(well) for _, well in places))
+    if lab:
+        known = {text for _, text in bench_problems(setup, lab)}
+        refuse(
+            [f"{sheet.name}: {text}" for _, text in bench_problems(setup.amended(late=late), lab) if text not in known]
+        )
+    return late

@@ -1,0 +1,125 @@
+"""What has left the lab. A release is a fact: a later one can recall a sample, and never erases that it went out."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass, field, replace
+from functools import cached_property
+from typing import NamedTuple
+
+import numpy as np
+
+from ggt_lab.base.arrays import AWAITED, NEGATIVE, POSITIVE, Array, nobody
+from ggt_lab.decoders.calls import Calls
+from ggt_lab.stages.brief import Released
+
+ALL_TARGETS = ""
+
+
+class Moment(NamedTuple):
+    time: str
+    event: int  # its place in the trail
+    rounds: int  # that had been issued
+
+
+class Release(NamedTuple):
+    number: int  # from 1
+    moment: Moment
+    samples: Array  # whose call is new, or is taken back
+    replaces: Array  # [samples of it]: the call that had gone out before, or AWAITED
+    calls: Calls
+
+    @property
+    def recalled(self) -> Array:
+        return np.asarray(self.samples[self.replaces != AWAITED])
+
+
+class Out(NamedTuple):
+    """[samples] each, for one target or for all."""
+
+    states: Array  # POSITIVE, NEGATIVE, or AWAITED where no call stands
+    chances: Array  # when it was released, or NaN
+
+
+@dataclass(frozen=True, eq=False)
+class Ledger:
+    out: Mapping[str, Out] = field(default_factory=dict)  # empty until the first release
+    releases: tuple[Release, ...] = ()
+    spent: float = 0.0
+    corrected: bool = False  # the evidence or the protocol has changed under the calls that are out
+    needs_review: bool = False
+
+    @cached_property
+    def released(self) -> Released:
+        if not self.out:
+            return Released()
+        states = self.out[ALL_TARGETS].states
+        return Released(
+            np.flatnonzero(states == NEGATIVE), np.flatnonzero(states == POSITIVE), self.spent, self.corrected
+        )
+
+    @cached_property
+    def standing(self) -> Calls | None:
+        """The calls that are out. After a correction there are none, until they have been checked."""
+        return _as_calls(self.out) if self.out and not self.corrected else None
+
+    def times(self, samples: int) -> Array:
+        """[samples]: when the call that stands was released, or ""."""
+        times = np.full(samples, "", object)
+        for release in self.releases:
+            times[release.samples] = release.moment.time
+        return np.where(self.out[ALL_TARGETS].states == AWAITED, "", times) if self.out else times
+
+    def doubted(self) -> "Ledger":
+        return replace(self, corrected=bool(self.out), needs_review=True)
+
+    def widened(self, samples: int) -> "Ledger":
+        def wider(values: Array, filler: float) -> Array:
+            return np.pad(values, (0, samples - len(values)), constant_values=filler)
+
+        out = {name: Out(wider(own.states, AWAITED), wider(own.chances, np.nan)) for name, own in self.out.items()}
+        return replace(self, out=out)
+
+    def after_review(
+        self, review: Mapping[str, list[float]], names: list[str], moment: Moment, samples: int
+    ) -> "Ledger":
+        """`names` are the targets."""
+        cleared, recalled = (np.array(review[key], np.int64) for key in ("cleared", "recalled"))
+        out = {}
+        for name in (ALL_TARGETS, *names):
+            states, chances = map(np.copy, self.out.get(name) or _nothing_out(samples))
+            states[recalled], chances[recalled] = AWAITED, np.nan
+            states[cleared], chances[cleared] = NEGATIVE, review["chances"]
+            out[name] = Out(states, chances)
+        reviewed = replace(self, spent=self.spent + sum(review["chances"]), needs_review=False)
+        return reviewed._with(out, moment, _as_calls(out))
+
+    def after_calls(self, calls: Calls, moment: Moment, samples: int, error: float) -> "Ledger":
+        """An unsure positive goes out only once the campaign is done."""
+        withheld = nobody() if calls.settled else np.setdiff1d(calls.positives, calls.sure(error))
+        out = {}
+        for name, own in {ALL_TARGETS: calls, **(calls.targets or {})}.items():
+            states = np.full(samples, NEGATIVE, np.int8)
+            states[own.positives] = POSITIVE
+            states[own.undetermined] = states[calls.undetermined] = states[withheld] = AWAITED
+            out[name] = Out(states, np.full(samples, np.nan) if own.probabilities is None else own.probabilities)
+        return replace(self, corrected=False, needs_review=False)._with(out, moment, calls)
+
+    def _with(self, out: dict[str, Out], moment: Moment, calls: Calls) -> "Ledger":
+        nothing = _nothing_out(len(out[ALL_TARGETS].states))
+        before = {name: self.out.get(name, nothing).states for name in out}
+        changed = np.flatnonzero(np.any([own.states != before[name] for name, own in out.items()], axis=0))
+        if not len(changed):
+            return self
+        release = Release(len(self.releases) + 1, moment, changed, before[ALL_TARGETS][changed], calls)
+        return replace(self, out=out, releases=(*self.releases, release))
+
+
+def _nothing_out(samples: int) -> Out:
+    return Out(np.full(samples, AWAITED, np.int8), np.full(samples, np.nan))
+
+
+def _as_calls(out: Mapping[str, Out]) -> Calls:
+    each = {
+        name: Calls(np.flatnonzero(states == POSITIVE), np.flatnonzero(states == AWAITED), False, probabilities=chances)
+        for name, (states, chances) in out.items()
+    }
+    return replace(each.pop(ALL_TARGETS), targets=each or None)

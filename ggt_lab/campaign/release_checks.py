@@ -1,0 +1,40 @@
+"""What a protocol's `release` asks for, checked."""
+
+from collections.abc import Iterator
+
+from ggt_lab.base.errors import listed
+from ggt_lab.campaign.setup import Setup
+from ggt_lab.protocol.stages import Estimate, Retest, Screen
+from ggt_lab.protocol.validation import Problem
+
+_FOR_EACH_TARGET = ("call", "probability", "ct", "ct_low", "ct_high", "cleared_to_ct")
+_OWN_COLUMNS = (
+    *("sample", "volume_left", "sure", "source_plate", "source_well", "released_at", "ct_alone", "note", "replaces"),
+    *_FOR_EACH_TARGET,
+)
+
+
+def needs_no_posterior(setup: Setup) -> bool:
+    """Whether the paper's stages, or a count alone, end the campaign."""
+    first, last = setup.brief.stages[0], setup.brief.stages[-1]
+    by_lom = isinstance(first, Estimate) and first.method == "lom"
+    return by_lom or isinstance(last, Estimate) or (isinstance(last, Screen) and last.decoder != "posterior")
+
+
+def release_problems(setup: Setup) -> Iterator[Problem]:
+    protocol, rule = setup.protocol, setup.protocol.release
+    for key in ("early", "below", "confirm", "textbook"):
+        if getattr(rule, key) and needs_no_posterior(setup):
+            yield (
+                ("release", key),
+                f"{key} needs a screen with the posterior decoder, and no lom; use the default stages",
+            )
+    if rule.textbook and not isinstance(setup.brief.stages[-1], Retest):
+        yield ("release", "textbook"), "textbook decides by tests alone; end the stages with `retest: positives`"
+    if rule.confirm and any(assay.first_visible(1) is None for assay in protocol.assays.values()):
+        yield ("release", "confirm"), "confirm tests samples alone, and this assay cannot see one positive; remove it"
+    if rule.columns and isinstance(protocol.samples, int):
+        yield ("release", "columns"), "columns come from a sample sheet, and `samples` is a count; name a sheet"
+    own = {*_OWN_COLUMNS, *(f"{name}_{key}".casefold() for name in protocol.targets for key in _FOR_EACH_TARGET)}
+    if taken := [repr(name) for name in rule.columns if name.casefold() in own]:
+        yield ("release", "columns"), f"calls.csv has its own {listed(taken)}; give the sheet's column another header"

@@ -1,0 +1,125 @@
+"""How each event changes the record.
+
+A correction, an amendment or a changed protocol voids the stages' findings. The stages are then asked again from the
+first; each finds its issued rounds in the history, and plans none of them twice.
+"""
+
+from dataclasses import replace
+
+import numpy as np
+
+from ggt_lab.campaign import events
+from ggt_lab.campaign.amended import Amended, unread
+from ggt_lab.campaign.events import Body, Event
+from ggt_lab.campaign.ledger import Moment
+from ggt_lab.campaign.record import Entry, Record
+from ggt_lab.campaign.setup import Setup
+from ggt_lab.pools.rounds import Round
+from ggt_lab.protocol.labs import FilesLab
+
+
+def applied(record: Record | None, event: Event, time: str, software: str) -> Record:
+    """The record after one more event."""
+    if record is None:
+        record = Record(events.setup_of(event))
+    elif event.kind in _CHANGES:
+        record = _CHANGES[event.kind](record, event, Moment(time, len(record.trail), len(record.rounds)))
+    return replace(record, trail=(*record.trail, Entry(time, software, event.kind, event.body)))
+
+
+def _protocol(record: Record, event: Event, _: Moment) -> Record:
+    setup = events.setup_of(event)
+    for body in record.bodies("amendment"):
+        setup = _amended_setup(setup, body)
+    return replace(record, setup=setup, findings=(), ledger=record.ledger.doubted())
+
+
+def _round(record: Record, event: Event, _: Moment) -> Record:
+    round_, layout = events.round_of(event, record.setup.samples.count, record.setup.panel.slot_names)
+    return replace(
+        record,
+        rounds=(*record.rounds, round_),
+        issued=(*record.issued, round_),
+        layouts=record.layouts | ({round_.number: layout} if layout else {}),
+        ledger=replace(record.ledger, needs_review=True),
+    )
+
+
+def _readout(record: Record, event: Event, _: Moment) -> Record:
+    issued = record.issued[event.body["round"] - 1]
+    record = _with_round(record, replace(issued, readings=issued.readings.updated(events.readings_of(event, issued))))
+    return replace(record, findings=(), ledger=record.ledger.doubted()) if event.body.get("replaced") else record
+
+
+def _with_round(record: Record, issued: Round, amended: Amended | None = None) -> Record:
+    at, lab, amended = issued.number - 1, record.setup.protocol.lab, amended or record.amended.get(issued.number)
+    real = amended.applied_to(issued, lab.volumes if isinstance(lab, FilesLab) else None) if amended else issued
+    return replace(
+        record,
+        rounds=(*record.rounds[:at], real, *record.rounds[at + 1 :]),
+        issued=(*record.issued[:at], issued, *record.issued[at + 1 :]),
+        amended=record.amended | ({issued.number: amended} if amended else {}),
+    )
+
+
+def _stage(record: Record, event: Event, moment: Moment) -> Record:
+    n, ledger = record.setup.samples.count, record.ledger
+    if calls := (finding := events.finding_of(event, n)).calls:
+        ledger = ledger.after_calls(calls, moment, n, record.setup.protocol.error)
+    return replace(record, findings=(*record.findings, finding), ledger=ledger)
+
+
+def _release(record: Record, event: Event, moment: Moment) -> Record:
+    """Without `release.early`, calls that were put in doubt stand again only at the end."""
+    protocol = record.setup.protocol
+    ledger = record.ledger.after_review(event.body, list(protocol.targets), moment, record.setup.samples.count)
+    return replace(record, ledger=replace(ledger, corrected=ledger.corrected and not protocol.release.early))
+
+
+def _amended_setup(setup: Setup, body: Body) -> Setup:
+    return setup.amended(body.get("drop", ()), events.samples_of(body["add"]) if "add" in body else None)
+
+
+def _amendment(record: Record, event: Event, _: Moment) -> Record:
+    body = event.body
+    record = replace(record, setup=_amended_setup(record.setup, body), findings=())
+    n = record.setup.samples.count
+    if "add" in body:
+        wider = {number: own.widened(n) for number, own in record.amended.items()}
+        record = replace(record, ledger=record.ledger.widened(n), amended=wider)
+        for issued in record.issued:
+            record = _with_round(record, replace(issued, pools=replace(issued.pools, samples=n)))
+        return record
+    for number in body["rounds"]:
+        issued = record.issued[number - 1]
+        before = record.amended.get(number) or Amended.of(issued)
+        after = _amended_round(before, issued, body)
+        changed = (after.spoilt != before.spoilt) | (after.held.sizes() != before.held.sizes())
+        changed[body.get("pools", [])] |= "without" in body
+        if (changed & ~unread(issued)).any():
+            record = replace(record, ledger=record.ledger.doubted())
+        if unread(issued).any() and "repipetted" not in body:
+            after = after.reissued(issued, np.arange(body.get("pipetted", 0)))
+        record = _with_round(record, issued, after)
+    return record
+
+
+def _amended_round(before: Amended, issued: Round, body: Body) -> Amended:
+    named = np.isin(np.arange(len(issued.pools)), body.get("pools", ()))
+    if "drop" in body:
+        return before.dropping(np.array(body["drop"]), unread(issued) | bool(body["from_round"]))
+    if "repipetted" in body:
+        return replace(before, times=before.times + named)
+    if "spoilt" in body:
+        return replace(before, spoilt=before.spoilt | named)
+    return before.correcting(body["pools"][0], *(np.array(body[key], np.int64) for key in ("without", "with")))
+
+
+_CHANGES = {
+    "protocol": _protocol,
+    "round": _round,
+    "readout": _readout,
+    "stage": _stage,
+    "release": _release,
+    "amendment": _amendment,
+}

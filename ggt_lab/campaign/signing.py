@@ -1,0 +1,36 @@
+"""Who accepted which result."""
+
+import hashlib
+from dataclasses import replace
+
+from ggt_lab.base.errors import GgtLabError
+from ggt_lab.base.shell import operator
+from ggt_lab.campaign.call_tables import calls_table
+from ggt_lab.campaign.events import Body, Event
+from ggt_lab.campaign.journal import Journal
+from ggt_lab.campaign.record import Record
+from ggt_lab.campaign.result import result_of, signatures
+
+
+def result_hash(record: Record) -> str:
+    """Of result.json, with its list of signatures left empty."""
+    return hashlib.sha256(replace(result_of(record), signatures=[]).to_json().encode()).hexdigest()
+
+
+def sign(journal: Journal, by: str, seen: str | None = None) -> Body:
+    """`seen` is the hash of the result that the signer was shown. To sign the same result again changes nothing."""
+    if not by.strip():
+        raise GgtLabError("--by is empty; give the name of whoever accepts the result")
+    with journal.writing() as record:
+        if record.standing_calls is None:
+            raise GgtLabError(
+                "there is nothing to sign: no call stands yet. Go on with the campaign; see `ggt-lab status`"
+            )
+        body = {"by": operator(by), "sha256": result_hash(record)}
+        if seen not in (None, body["sha256"]):
+            raise GgtLabError("the result has changed since you looked at it; read it again, and then sign")
+        if not any(own["valid"] and own["by"] == body["by"] for own in signatures(record)):
+            journal.append(
+                Event("signature", body | {"calls_sha256": hashlib.sha256(calls_table(record).encode()).hexdigest()})
+            )
+    return body

@@ -1,0 +1,74 @@
+"""amend and sign."""
+
+from contextlib import closing
+from pathlib import Path
+from typing import Any
+
+import click
+
+from ggt_lab.base.files import Upload
+from ggt_lab.cli import options
+from ggt_lab.cli.options import PATH
+from ggt_lab.cli.terminal import note, one_line, say
+
+
+@click.command()
+@click.argument("folder", metavar="DIR", type=PATH)
+@click.option("--drop", metavar="ID", multiple=True, help="This sample is in no unread pool, and cannot be used again.")
+@click.option("--from-round", type=int, metavar="N", help="With --drop: nor was it in any pool from this round on.")
+@click.option("--pool", metavar="ID", help="A pool that did not get what was planned, such as R2P7.")
+@click.option("--without", metavar="ID", multiple=True, help="A sample that did not go into it.")
+@click.option("--with", "with_", metavar="ID", multiple=True, help="A sample that went into it by mistake.")
+@click.option("--spoilt", is_flag=True, help="The pool's reading must not count.")
+@click.option("--repipetted", metavar="PLATE", help="This plate was pipetted twice, and drew its liquid twice.")
+@click.option("--add", metavar="SHEET", type=PATH, help="A sample sheet of late samples.")
+@click.option("--pipetted-to", metavar="ID", help="The fresh worklists begin after this sample.")
+@click.option("--reason", metavar="TEXT", default="", help="Why, for the record. Always needed.")
+@options.by
+def amend(folder: Path, add: Path | None, **choices: Any) -> None:
+    """Record a dry tube, a wrong or spoilt pool, or late samples.
+
+    \b
+    Example:
+      ggt-lab amend runs/monday --drop S17 --reason "tube ran dry"
+    """
+    from ggt_lab.campaign import amending
+    from ggt_lab.campaign.journal import Journal
+    from ggt_lab.campaign.notices import of_recalls
+    from ggt_lab.cli.summary import next_steps
+    from ggt_lab.report.publish import publish
+
+    with closing(Journal.open(folder)) as journal:
+        for line in amending.amend(journal, amending.Amendment(add=Upload.of(add) if add else None, **choices)):
+            say(one_line(line))
+        publish(journal, folder)
+        for warning in of_recalls(journal.read()):
+            note(f"Warning: {warning}", "yellow")
+        for line in next_steps(journal.read(), folder):
+            say(line)
+
+
+@click.command()
+@click.argument("folder", metavar="DIR", type=PATH)
+@click.option("--by", metavar="NAME", required=True, help="Who accepts the result.")
+def sign(folder: Path, by: str) -> None:
+    """Sign off the result as it stands. Any later change voids the signature.
+
+    \b
+    Example:
+      ggt-lab sign runs/monday --by "Head of laboratory"
+    """
+    from ggt_lab.campaign import signing
+    from ggt_lab.campaign.journal import Journal
+    from ggt_lab.campaign.result import result_of
+    from ggt_lab.report.publish import publish
+
+    with closing(Journal.open(folder)) as journal:
+        signed = signing.sign(journal, by)
+        result = result_of(journal.read())
+        say(
+            f"Signed by {signed['by']}: {result.status}; {len(result.positives):,} positive, {len(result.cleared):,} "
+            f"negative, {len(result.undetermined):,} undetermined.\nThe result's SHA-256: {signed['sha256']}"
+        )
+        publish(journal, folder)
+    say(f"Next: open {folder / 'report.html'}")

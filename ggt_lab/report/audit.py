@@ -1,0 +1,115 @@
+"""The journal and the protocol, as a lab would say them."""
+
+from collections.abc import Iterator
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from ggt_lab.base.errors import counted, listed
+from ggt_lab.campaign.amending import described
+from ggt_lab.campaign.events import Body
+from ggt_lab.campaign.ledger import Release
+from ggt_lab.campaign.record import Entry, Record
+from ggt_lab.campaign.result import signatures
+
+MOST_TEXT = 600
+_PURPOSES = {
+    "estimate": "to count the positives",
+    "screen": "to screen the samples",
+    "refine": "to follow up",
+    "retest": "to retest",
+}
+_SETTINGS = {
+    "error": "Allowed chance of a wrong list",
+    "prevalence": "Expected share of positives",
+    "pooling": "Limits",
+    "seed": "Random seed",
+}
+
+
+class Line(NamedTuple):
+    time: str
+    by: str
+    text: str
+    sha256: str
+    software: str
+
+
+def audit_trail(record: Record) -> list[Line]:
+    """A step that only the planner cares about has no line."""
+    releases = {release.moment.event: release for release in record.ledger.releases if record.setup.releases_results}
+    signed, lines = iter(signatures(record)), []
+    for at, entry in enumerate(record.trail):
+        void = entry.kind == "signature" and not next(signed)["valid"]
+        parts = [_event(record, entry), "VOID: the record has changed since" * void]
+        parts += _release(record, releases[at]) if at in releases else []
+        parts += [f"Reason: {entry.body['reason']}"] if entry.kind != "rejection" and entry.body.get("reason") else []
+        if text := ". ".join(filter(None, parts)):
+            sha256 = entry.body.get("sha256", "") if entry.kind in ("file", "signature", "amendment") else ""
+            lines.append(Line(entry.time, entry.body.get("by", ""), text[:MOST_TEXT], sha256, entry.software))
+    return lines
+
+
+def _event(record: Record, entry: Entry) -> str:
+    body, text = entry.body, ""
+    match entry.kind:
+        case "protocol":
+            text = "Protocol changed: " + "; ".join(body["changes"]) if body["changes"] else "Campaign started"
+        case "round":
+            text = f"Round {body['round']} issued: {counted(body['pools'], 'pool')} {_PURPOSES[body['kind']]}"
+        case "file":
+            text = f"File kept: {body['name']}"
+        case "rejection":
+            text = f"Plate {body['plate']} rejected, from {body['file']}: {body['reason']}"
+        case "readout":
+            text = _readout(body)
+        case "amendment":
+            text = f"Amended: {described(record, body)}"
+        case "signature":
+            text = "Result signed"
+        case "stage" if body["calls"]:
+            text = f"Calls made: {counted(len(body['calls']['positives']), 'positive')}, "
+            text += f"{len(body['calls']['undetermined']):,} undetermined"
+        case "stage" if body["count"] is not None:
+            text = f"Positives estimated at {body['count']:,}"
+    return text
+
+
+def _readout(body: Body) -> str:
+    text = f"Round {body['round']}: {counted(body['pools'], 'pool')} {'given up' if body.get('voided') else 'read'}"
+    text += f" from {body['file']}" if "file" in body else ""
+    text += ", turned back by 180°" if body.get("turned") else ""
+    return text + (f". Correction of {listed(body['replaced'])}" if body.get("replaced") else "")
+
+
+def _release(record: Record, release: Release) -> list[str]:
+    called = np.setdiff1d(release.samples, release.calls.undetermined)
+    positives = len(np.intersect1d(called, release.calls.positives))
+    recalled = listed(record.setup.samples.ids(release.recalled.tolist()), 20)
+    return [
+        f"Release {release.number}: {len(called) - positives:,} negative, {positives:,} positive",
+        f"RECALLED: {recalled}" if recalled else "",
+    ]
+
+
+def settings(protocol: Body) -> list[tuple[str, str]]:
+    return [
+        (_SETTINGS.get(key, key.replace("_", " ").capitalize()), text[:2000])
+        for key, value in protocol.items()
+        if key not in ("version", "name") and (text := ", ".join(_in_words(value)))
+    ]
+
+
+def _in_words(value: Any) -> Iterator[str]:
+    """What is empty or switched off is left out."""
+    if isinstance(value, dict):
+        for key, item in value.items():
+            name, inner = key.replace("_", " "), ", ".join(_in_words(item))
+            if item is True:
+                yield name
+            elif inner:
+                yield f"{name} ({inner})" if isinstance(item, dict | list) else f"{name} {inner}"
+    elif isinstance(value, list):
+        yield from (text for item in value for text in _in_words(item))
+    elif value is not False:
+        yield f"{value:g}" if isinstance(value, float) else str(value)
