@@ -6,7 +6,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from ggt_lab.base.errors import GgtLabError, counted, listed, nearest, refuse
+from ggt_lab.base.errors import GgtLabError, counted, listed, refuse
 from ggt_lab.base.files import Upload
 from ggt_lab.base.shell import operator
 from ggt_lab.bench.readouts import pool_key
@@ -88,7 +88,7 @@ def _samples(record: Record, names: Sequence[str], flag: str, remedy: str = "") 
     for name in dict.fromkeys(names):
         if (sample := samples.find(name.strip())) is None:
             alike = [own for own in samples.ids(range(samples.count)) if own.casefold() == name.strip().casefold()]
-            hint = nearest(alike[0], alike) if alike else f"use an id of the sheet, such as {samples.id(0)!r}"
+            hint = f"did you mean {alike[0]!r}?" if alike else f"use an id of the sheet, such as {samples.id(0)!r}"
             raise GgtLabError(f"{flag}: unknown sample {name!r:.80}; {hint}{remedy}")
         found.append(sample)
     return found

@@ -74,7 +74,7 @@ class Record:
     @property
     def brief(self) -> Brief:
         """The setup's, with what has been released, and how the plates' controls have read."""
-        brief = replace(self.setup.brief, released=self.ledger.released) if self.ledger.out else self.setup.brief
+        brief = self.setup.brief.after(self.ledger.released) if self.ledger.out else self.setup.brief
         if not self.layouts:
             return brief
         targets = {name: own._replace(controls=self.controls(name)) for name, own in brief.targets.items()}

@@ -113,6 +113,8 @@ def answer_lines(found: Mapping[str, Any]) -> Iterator[str]:
         if found["covers_ct"] is not None:
             claim = f"holds no negative, and every positive of Ct {found['covers_ct']:g} or stronger"
         lists = "each target's list" if len(found.get("targets") or ()) > 1 else "this list"
+        if aside := found.get("new_specimens"):
+            claim += f", leaving out {listed(aside, 5)}"
         yield f"Confidence that {lists} {claim}: {how.format(percent(confidence))}"
     if found["expected_missed"] is not None:
         yield f"Weaker positives expected to be missing from it: {found['expected_missed']:.2f}"

@@ -88,23 +88,22 @@ def _faint(target: Target, starts: Array, members: Array, weights: Array, below:
 def joining_chances(target: Target, anchors: Listed, weights: Array) -> Array:
     """[samples]: each one's chance of being positive, for chances far too small to show in the draws.
 
-    There are two Rao-Blackwellised estimates: the mean over the anchors of P(it joins | the rest), and of the sum over
-    the members of P(it stands in that one's place | the rest). Each misses what the other sees, so the larger counts.
+    Each anchor gives bases B: itself, and itself less one member. With o_i the odds of B + i against B, sample i gets
+    o_i / (1 + Σ o) from each base. A base turns up with chance P(B) · (1 + Σ o), so the mean is Σ P(B + i), without
+    bias. This is Rao-Blackwellisation, with the balance heuristic of multiple importance sampling.
     """
-    return np.asarray(_joining(target, anchors.starts, anchors.members, weights).max(0))
+    return _joining(target, anchors.starts, anchors.members, weights)
 
 
 @kernel
 def _joining(target: Target, starts: Array, members: Array, weights: Array) -> Array:
-    chances = np.zeros((2, len(target.by_sample)))
+    chances = np.zeros(len(target.by_sample))
     for anchor in range(len(weights)):
         state = start(target, members[starts[anchor] : starts[anchor + 1]], 0.0)
         for slot in range(state.size[0] + 1):
             was = free(target, state, slot)
-            none, total = offer(target, state, was, 0.0)
-            for sample in range(len(state.odds)):
-                odds = state.odds[sample]
-                whole = total - none if was >= 0 else none + odds
-                chances[int(was >= 0), sample] += weights[anchor] * odds / max(whole, odds, 1e-300)
+            share = weights[anchor] / offer(target, state, was, 0.0)[1]
+            for sample in range(len(chances)):
+                chances[sample] += share * state.odds[sample]
             fill(target, state, slot, was)
     return chances

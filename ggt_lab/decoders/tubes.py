@@ -16,8 +16,7 @@ from ggt_lab.base.arrays import Array
 from ggt_lab.decoders.calls import Hold
 from ggt_lab.decoders.evidence import Evidence
 
-RUN_ODDS = 5  # for two suspect pools or more. Tubes seldom change, so this leaves such a change at about 1%.
-LONE_ODDS = 300  # for a single one
+ODDS = 5  # if one tube in 500 changes, that makes such a change about 1% likely
 LATE_FACTOR = 20  # later pools share their doubtful samples by design, so a run of them is less telling
 SUSPECT_RATIO = 5  # a pool is suspect if one more positive would make its reading this many times as likely
 SILENT_RUN = 3  # early pools that all failed to show a listed positive
@@ -53,14 +52,10 @@ def _unlisted(evidence: Evidence, positives: Array, misfit: Misfit, log_prior: A
     samples, own = np.flatnonzero(is_candidate), evidence.pools.by_sample.select(is_candidate)
     cells = (np.repeat(np.arange(len(own)), own.sizes()), rounds[own.members])
     ratios = np.zeros((len(own), rounds.max() + 1, len(misfit.load_prior)))  # [candidates, rounds, loads]
-    suspects = np.zeros(ratios.shape[:2])
     np.add.at(ratios, cells, misfit.log_ratios[own.members])
-    np.add.at(suspects, cells, is_suspect[own.members])
     found: dict[int, Hold] = {}
     for hold, way, factor in ((Hold.APPEARED, -1, LATE_FACTOR), (Hold.VANISHED, 1, 1)) if len(own) else ():
-        one_side, run = ratios[:, ::way].cumsum(1), suspects[:, ::way].cumsum(1)[:, :-1]
-        odds = logsumexp(one_side, b=misfit.load_prior, axis=2) + log_prior[samples, None]
-        needed = np.where(run > 1, np.log(RUN_ODDS * factor), np.where(run > 0, np.log(LONE_ODDS * factor), np.inf))
-        changed = (odds[:, :-1] > needed) & (odds[:, :-1] > odds[:, -1:] + 1)
+        odds = logsumexp(ratios[:, ::way].cumsum(1), b=misfit.load_prior, axis=2) + log_prior[samples, None]
+        changed = (odds[:, :-1] > np.log(ODDS * factor)) & (odds[:, :-1] > odds[:, -1:] + 1)
         found |= dict.fromkeys(samples[changed.any(1)].tolist(), hold)
     return found

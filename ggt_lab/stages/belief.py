@@ -24,7 +24,8 @@ from ggt_lab.decoders.tubes import Misfit, changed_tubes
 from ggt_lab.stages.brief import Turn
 from ggt_lab.stages.doubts import drawn_anchors
 
-ANCHORS = 100
+ANCHORS = 200
+WELL_DRAWN = 0.02  # a chance that the draws themselves measure well
 SILENT = 0.15  # the likelihood under which a negative reading disagrees with the list
 
 
@@ -127,7 +128,8 @@ class CountBelief(Belief):
     def chances(self) -> Array:
         posterior, rng = self.posterior, np.random.default_rng(self.turn.seed("chances"))
         anchors = drawn_anchors(posterior.draws.lists, posterior.draws.draws, ANCHORS, rng)
-        return np.asarray(joining_chances(posterior.target, *anchors).clip(posterior.probabilities, 1))
+        small = joining_chances(posterior.target, *anchors).clip(0, 1)
+        return np.where(posterior.probabilities > WELL_DRAWN, posterior.probabilities, small)
 
     @property
     def misfit(self) -> Misfit:

@@ -23,6 +23,7 @@ from ggt_lab.stages.liquid import Liquid
 
 PLAIN = Panel.sole()
 UNLIMITED = 10**12
+EARLY_SHARE = 0.6  # of `error`, for all early releases together
 ASSUMED_PREVALENCE = 0.02  # where nothing at all says how many positives to expect
 
 
@@ -86,6 +87,11 @@ class Brief:
         released = replace(self.released, spent=self.released.spent / count)
         shared = replace(self, error=self.error / count, stages=stages, panel=PLAIN, targets={}, released=released)
         return {name: replace(shared, **own._asdict()) for name, own in self.targets.items()}
+
+    def after(self, released: Released) -> "Brief":
+        """A release by the lab's own rule states its risk, and takes none of `error`."""
+        most = 0.0 if self.release.below or self.release.textbook else EARLY_SHARE * self.error
+        return replace(self, released=replace(released, spent=min(released.spent, most)))
 
     @property
     def largest_pool(self) -> int:

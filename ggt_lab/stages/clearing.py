@@ -32,7 +32,7 @@ class Hidden:
         floor: float,
     ) -> None:
         """A chance under `floor` needs no clearing."""
-        self.assay, self.probabilities = assay, posterior.probabilities
+        self.assay, self.probabilities, self.floor = assay, posterior.probabilities, floor
         self._anchors, self._weights = drawn_anchors(posterior.draws.lists, posterior.draws.draws, ANCHORS, rng)
         chances = faint_additions(posterior.target, self._anchors, self._weights, FAINT)
         chances[(self.probabilities >= SUSPECT) | (chances < floor)] = chances[posterior.aside] = 0
@@ -61,7 +61,8 @@ class Clearer:
         new = members if new is None else new
         self._uses_left[new] -= 1
         for target in self._targets:
-            target.chances[new] *= target.factor(members)
+            left = target.chances[new] * target.factor(members)
+            target.chances[new] = np.where(left < target.floor, 0, left)
 
     def _wanted(self, most: int, factor: float, apart_from: Array) -> Array:
         """The likeliest samples that have liquid, and no more of them than would reach the goal."""

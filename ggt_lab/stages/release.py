@@ -17,6 +17,10 @@ def released_calls(belief: Belief, error: float | None = None) -> Calls:
     brief = belief.turn.brief
     error = (error or belief.turn.error) - belief.overspent
     calls = belief.decoded(error)
+    chances = belief.posterior.in_scope
+    if brief.release.textbook or brief.release.below:
+        chances = belief.chances
+        calls = calls if calls.scope or not calls.sound else replace(calls, probabilities=chances)
     if brief.release.textbook:
         calls = _by_the_textbook(belief, calls)
     elif brief.release.below:
@@ -32,7 +36,7 @@ def released_calls(belief: Belief, error: float | None = None) -> Calls:
     else:
         denied = positives[(alone.negative[positives] > 0) & ~alone.confirmed[positives]].tolist()
         calls = replace(calls, holds={**calls.holds, **dict.fromkeys(denied, Hold.NEGATIVE_ALONE)})
-    return replace(calls, risk=float(belief.posterior.in_scope[calls.cleared(brief.samples)].sum()) + belief.overspent)
+    return replace(calls, risk=float(chances[calls.cleared(brief.samples)].sum()) + belief.overspent)
 
 
 def _withheld(belief: Belief, calls: Calls, holds: dict[int, Hold]) -> Calls:

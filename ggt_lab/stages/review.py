@@ -12,12 +12,11 @@ import numpy as np
 from ggt_lab.base.arrays import NEGATIVE, nobody
 from ggt_lab.decoders.aside import within
 from ggt_lab.stages.belief import CountBelief
-from ggt_lab.stages.brief import Review, Turn
+from ggt_lab.stages.brief import EARLY_SHARE, Review, Turn
 from ggt_lab.stages.release import by_readings, overturned
 from ggt_lab.stages.standing import Standing
 
-EARLY_SHARE = 0.6  # of `error`, for all early releases together
-FIRST_SHARE = 2 / 3  # of what is left of that, for the next one
+FIRST_SHARE = 2 / 3  # of what is left for early releases, for the next one
 
 
 def review(turn: Turn) -> Review:

@@ -23,7 +23,7 @@ LOOK_AHEAD = 0.25  # of what is still to pay: how far past the cheapest round so
 # Below a threshold, say, pools tell little until one fires. A round then goes on while they do this well, of its first.
 PACE, PACE_POOLS, LARGE_DOUBT, SLOW = 0.7, 4, 3.0, 0.35
 NEAR_END = 0.9  # a confidence
-UNDER_THE_RULE = 0.5  # of `release.below`: a chance that is left alone, since later readings will hardly double it
+UNDER_THE_RULE = 0.3  # of `release.below`: a chance that is left alone, since later readings will hardly triple it
 RIDERS = 0.3  # the share of later pools' room that is counted on for clearing
 
 
@@ -46,7 +46,7 @@ def counting_round(turn: Turn, targets: list[Inference], limits: Limits, error: 
     hidden = [Hidden(own.posterior, own.evidence.assay, largest, prices, rng, floor) for own in targets]
     goal = error * LEFT_HIDDEN / max(prices.round / prices.pool / 20, 1) ** 0.3
     clearer, room = (
-        Clearer(hidden, turn.uses_left, prices, goal),
+        Clearer(hidden, turn.uses_left, prices, min(goal, floor or goal)),
         error - min(goal, sum(own.chances.sum() for own in hidden)),
     )
     outlook = min(

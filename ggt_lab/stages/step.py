@@ -19,6 +19,7 @@ from ggt_lab.stages.screen import screen
 from ggt_lab.stages.standing import Standing
 from ggt_lab.stages.targets import for_all
 
+RULES = (0.001, 0.002, 0.005, 0.01, 0.02, 0.05)  # values of `release.below` worth suggesting
 ESTIMATES = {"lom": lom, "sequential": sequential, "rough": rough}
 
 
@@ -71,10 +72,12 @@ def _short_of_stages(turn: Turn, calls: Calls) -> str | None:
         return (
             "Some samples have no reading that decides them. Test them outside the campaign, or ask for new specimens."
         )
-    by_rule = "" if rule.below else ", or clear each sample by its own chance, as with `release: {below: 0.001}`"
+    doubts = calls.probabilities[calls.undetermined] if calls.probabilities is not None else np.ones(1)
+    enough = next((bar for bar in RULES if len(doubts) and doubts.max() < bar), None)
+    by_rule = f", or clear each sample by its own chance: `release: {{below: {enough}}}` would clear all the rest"
     return (
         "The protocol's stages ended before the list was sure; no limit was reached. Add `refine` as the last stage"
-        f"{by_rule}. Then run the same command again."
+        f"{by_rule if enough else ''}. Then run the same command again."
     )
 
 
