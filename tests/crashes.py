@@ -1,4 +1,4 @@
-"""Kill `run`, `submit` and `simulate` with SIGKILL, run them again, and compare with an undisturbed run.
+"""Kill each command that writes with SIGKILL, run it again, and compare with an undisturbed run.
 
     python -m tests.crashes --random 120
 
@@ -9,6 +9,7 @@ points), and at seeded random moments. Each command is a fork of this process, w
 import argparse
 import os
 import random
+import re
 import shutil
 import signal
 import sys
@@ -23,6 +24,8 @@ from tests.support import FILES, PAPER, answers, cli, readout, save
 
 RUN = ("run", "protocol.yaml", "--out", "out", "--no-wait", "--in-process")
 COMPARED = ("*.csv", "*.gwl", "*.py", "result.json")
+TIME = re.compile(rb"\d{4}-\d\d-\d\dT[\d:+]+")
+AMENDMENTS = (("--drop", "S7"), ("--pool", "R2P1", "--spoilt"), ("--add", "late.csv"), ("--repipetted", "R1-Plate1"))
 
 
 def forked(words, point=None, seconds=None):
@@ -64,7 +67,9 @@ def die_at(point):
 
 
 def outputs():
-    return {str(path): path.read_bytes() for pattern in COMPARED for path in Path("out").rglob(pattern)}
+    """Without the times of release and of signing, which differ from run to run."""
+    paths = (path for pattern in COMPARED for path in Path("out").rglob(pattern))
+    return {str(path): TIME.sub(b"", path.read_bytes()) for path in paths}
 
 
 def pools_read():
@@ -78,9 +83,14 @@ def restore(snapshot):
     shutil.copytree(snapshot, "out")
 
 
-def undisturbed(first):
-    """Each command of the scenario, with the folder before it, the pools read after it and its duration."""
+def undisturbed(first, eventful):
+    """Each command of the scenario, with the folder before it, the pools read after it and its duration.
+
+    An `eventful` one is amended while its second round waits, and is signed at the end.
+    """
     steps, words = [], first
+    due = [("amend", "out", *each, "--reason", "test") for each in AMENDMENTS if eventful]
+    save("id\nlate-1\nlate-2\n", "late.csv")
     Path("out").mkdir()
     while True:
         shutil.copytree("out", snapshot := f"before-{len(steps)}")
@@ -89,10 +99,14 @@ def undisturbed(first):
         began = time.monotonic()
         forked(words)
         steps.append((words, snapshot, pools_read(), time.monotonic() - began))
-        if code == 3:
+        if due and Path("out/rounds/002").exists():
+            words = due.pop(0)
+        elif code == 3 or words[0] == "amend":
             words = ("submit", "out", str(readout(answers("out"), f"readout-{len(steps)}.csv")))
         elif words[0] == "submit":
             words = first
+        elif eventful and words[0] == "run":
+            words = ("sign", "out", "--by", "Signer")
         else:
             return steps
 
@@ -104,16 +118,24 @@ def kill_and_resume(steps, at, expected, **when):
     killed, said = forked(words, **when)
     if not killed:
         return False
-    assert pools_read() >= (read_after if "recorded" in said else read_before), "an acknowledged readout was lost"
-    assert all(expected[path] == content for path, content in outputs().items() if "rounds" in path), "a round differs"
+    assert pools_read() >= (read_after if "recorded" in said.lower() else read_before), (
+        "an acknowledged readout was lost"
+    )
+    amended = any(later[0] == "amend" for later, *_ in steps[at:])  # its worklists are yet to change
+    fixed = [
+        path
+        for path in outputs()
+        if path.endswith("pools.csv") or "releases" in path or ("rounds" in path and not amended)
+    ]
+    assert all(expected[path] == outputs()[path] for path in fixed), "a round or a release differs"
     for later, *_ in steps[at:]:
         forked(later)
     assert outputs() == expected, f"another result after killing {words} at {when}"
     return True
 
 
-def scenario(first, every, moments, rng):
-    steps, kills = undisturbed(first), 0
+def scenario(first, eventful, every, moments, rng):
+    steps, kills = undisturbed(first, eventful), 0
     expected = outputs()
     for at in range(len(steps)):
         point = rng.randrange(every)
@@ -141,6 +163,7 @@ def crash_all(every, moments):
     study = {"protocol": rule, "trials": 50, "sweep": {"screen.pools": [20, 40]}}
     scenarios = [
         (FILES | {"lab": lab}, RUN),
+        (FILES | {"lab": lab, "release": {"early": True, "confirm": True}}, RUN),
         (simulated, RUN),
         (study, ("simulate", "protocol.yaml", "--out", "out", "--in-process")),
     ]
@@ -149,7 +172,7 @@ def crash_all(every, moments):
         with tempfile.TemporaryDirectory() as scratch:
             os.chdir(scratch)
             save(content)
-            kills += scenario(first, every, moments // len(scenarios), rng)
+            kills += scenario(first, "release" in content, every, moments // len(scenarios), rng)
             os.chdir("/")
     print(f"{kills} kills; nothing was lost, and every result equals the undisturbed one")
 

@@ -37,7 +37,7 @@ def test_the_examples_run(page):
             if words[:1] != ["ggt-lab"]:
                 continue
             if "export.csv" in words and not Path("export.csv").exists():
-                export("runs/qpcr-screen")
+                export("runs/monday")
             # Ray has tests of its own, and takes seconds to start.
             quick = {"run": ["--in-process"], "simulate": ["--in-process"], "plan": ["--trials", "3"]}.get(words[1], [])
             expected = re.search(r"# exits (\d)", line)

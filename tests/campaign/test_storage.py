@@ -98,7 +98,7 @@ def test_a_full_or_read_only_disk_is_named_and_nothing_is_lost(spoil, words):
 
 def test_kills_lose_nothing():
     done = subprocess.run(
-        [sys.executable, "-m", "tests.crashes", "--every", "9", "--random", "6"],
+        [sys.executable, "-m", "tests.crashes", "--every", "9", "--random", "8"],
         capture_output=True,
         text=True,
         check=False,
@@ -135,3 +135,16 @@ def test_a_half_finished_study_of_format_1_goes_on():
     assert [row["trials"] for row in rows("old/study/results.csv")] == ["20"] * 4
     change("old/study/study.sqlite", "PRAGMA user_version = 3")
     assert "format version 3 is newer" in refusal("simulate", "old/study.yaml", "--out", "old/study")
+
+
+def test_amended_and_signed_runs_of_format_3_open_whole_and_go_on():
+    shutil.copytree(ROOT / "tests/fixtures/format-3", "old")
+    expected = rows("old/signed/calls.csv")
+    cli("report", "old/signed")
+    assert [{key: row[key] for key in expected[0]} for row in rows("old/signed/calls.csv")] == expected
+    assert [(own["by"], own["valid"]) for own in status("old/signed")["signatures"]] == [("Signer", True)]
+    cleared = status("old/amended")["cleared"]
+    cli("report", "old/amended")
+    result = play_out("old/protocol.yaml", "old/amended", {*TRUTH, "late-2"})
+    assert (result["positives"], result["new_specimens"]) == (["S23", "S41", "late-2"], ["S7"])
+    assert set() < set(cleared) < set(result["cleared"])

@@ -1,0 +1,231 @@
+import getpass
+import tempfile
+from contextlib import chdir
+from pathlib import Path
+
+import pytest
+from hypothesis import Phase, given, settings
+from hypothesis import strategies as st
+
+import ggt_lab
+from ggt_lab.base.database import Database
+from ggt_lab.campaign.journal import read_record
+from tests.support import SMALL, TRUTH, cli, honest_lab, latest_round, readout, refusal, rows, save, status, step
+from tests.workbench import LAB, Workbench, calls, releases, sheet
+
+NAMES = [f"S{at + 1}" for at in range(60)]
+PROTOCOL = SMALL | {"samples": "samples.csv", "lab": LAB}
+
+
+def started(**keys):
+    sheet(NAMES)
+    step(save(PROTOCOL | keys))
+    return Workbench(TRUTH)
+
+
+@pytest.mark.parametrize("assay", [{}, SMALL["assay"], {"model": "qpcr"}], ids=["perfect", "noisy", "qpcr"])
+def test_a_sample_dropped_unread_is_undetermined_and_the_rest_finish(assay):
+    bench = started(assay=assay)
+    bench.amend("--drop", "S7", "--drop", "S8")
+    result = bench.finish()
+    assert (result["status"], result["positives"]) == ("done", ["S23", "S41"])
+    assert result["undetermined"] == result["new_specimens"] == ["S7", "S8"]
+    assert result["confidence"] >= 0.99
+    assert bench.drawn["S7"] == 0
+
+
+def test_a_dropped_sample_is_called_where_its_evidence_is_enough():
+    bench = started(assay={})
+    bench.round()
+    negative = next(name for name in NAMES if name not in (latest_round() / "pools.csv").read_text().split(","))
+    bench.finish()
+    bench.amend("--drop", negative, "--drop", "S7")
+    result = bench.finish()
+    assert (set(result["positives"]), result["undetermined"]) == (TRUTH, [])
+    assert len(releases()) == 1
+
+
+def test_fresh_worklists_replace_the_old_and_hold_only_what_is_left():
+    bench = started()
+    first, planned = (latest_round() / "worklist.csv").read_bytes(), bench.pipette()
+    bench.read({"R1P1": planned["R1P1"]})
+    bench.amend("--drop", "S30", "--pipetted-to", "S29")
+    left = {pool: {name for name in held if int(name[1:]) > 30} for pool, held in planned.items() if pool != "R1P1"}
+    assert bench.pipette() == {pool: held for pool, held in left.items() if held}
+    assert (latest_round() / "as-issued/worklist.csv").read_bytes() == first
+    assert '"S30"' not in (latest_round() / "bench.html").read_text()
+    held = {row["pool"] for row in rows(latest_round() / "pools-amended.csv") if row["sample"] == "S30"}
+    assert held == ({"R1P1"} if "S30" in planned["R1P1"] else set())
+
+
+def test_a_spoilt_pool_counts_for_nothing_whatever_it_reads():
+    bench = started(assay={})
+    pools = bench.pipette()
+    spoilt = next(pool for pool, held in pools.items() if "S7" in held)
+    bench.amend("--pool", spoilt, "--spoilt")
+    bench.read(pools, **{spoilt: "negative"})
+    result = bench.finish()
+    assert (result["status"], set(result["positives"]), result["suspect_pools"]) == ("done", TRUTH, [])
+
+
+def test_a_plate_pipetted_twice_draws_twice():
+    bench = started()
+    for _ in range(2):
+        bench.pipette()
+        bench.amend("--repipetted", "R1-Plate1")
+    assert {name: 100 - float(row["volume_left"]) for name, row in calls().items()} == bench.drawn
+
+
+def test_late_samples_reopen_a_finished_campaign_and_void_its_signature():
+    bench = started()
+    bench.finish()
+    for _ in range(2):
+        cli("sign", "run", "--by", "Head of laboratory")
+    assert "open again" in bench.amend("--add", save("id\nlate-a\nlate-b\nlate-c\n", "late.csv")).stdout
+    assert "already recorded" in bench.amend("--add", "late.csv").stdout
+    result = status()
+    assert (result["status"], result["undetermined"]) == ("waiting", ["late-a", "late-b", "late-c"])
+    assert [own["valid"] for own in result["signatures"]] == [False]
+    assert "VOID" in Path("run/report.html").read_text()
+    assert calls()["late-b"]["source_plate"] == "Late1"
+    bench.positives.add("late-b")
+    assert set(bench.finish()["positives"]) == bench.positives
+    assert [row["sample"] for row in releases()[1]] == ["late-a", "late-b", "late-c"]
+
+
+def test_an_edited_sheet_is_pointed_to_amend_and_then_accepted():
+    bench = started()
+    sheet_before = Path("samples.csv").read_text()
+    save("".join(line for line in sheet_before.splitlines(True) if not line.startswith("S7,")), "samples.csv")
+    assert "ggt-lab amend DIR --drop ID" in step(code=1).stderr
+    bench.amend("--drop", "S7")
+    assert bench.finish()["undetermined"] == ["S7"]
+
+
+def test_a_callable_lab_is_asked_about_late_samples():
+    ggt_lab.run(SMALL, honest_lab(), "run", in_process=True)
+    Workbench(()).amend("--add", save("id\nx\ny\n", "late.csv"))
+    assert set(ggt_lab.run(SMALL, honest_lab({*TRUTH, "y"}), "run", in_process=True).positives) == {*TRUTH, "y"}
+
+
+def test_every_change_names_its_operator():
+    bench = started()
+    cli("submit", "run", readout({"R1P1": "failed"}), "--by", "Night shift")
+    bench.amend("--drop", "S1")
+    record = read_record(Path("run"))
+    assert (record.latest("readout")["by"], record.latest("amendment")["by"]) == ("Night shift", getpass.getuser())
+
+
+@pytest.mark.parametrize(
+    ("words", "message"),
+    [
+        (["--drop", "s7"], "did you mean 'S7'"),
+        (["--pool", "R9P1", "--spoilt"], "unknown pool"),
+        (["--pool", "R1P1"], "say what happened"),
+        (["--with", "S1"], "name it with --pool"),
+        (["--drop", "S1", "--pool", "R1P1", "--with", "stranger"], "use --spoilt"),
+        (["--drop", "S1", "--from-round", "4"], "from 1 to 1"),
+        (["--add", "samples.csv"], "already in the campaign"),
+        (["--add", "clash.csv"], "Rack1 A1, which holds S1"),
+        (["--repipetted", "R1-Plate9"], "unknown plate"),
+    ],
+)
+def test_a_doubtful_amendment_is_refused_whole(words, message):
+    bench = started()
+    sheet(["new"], name="clash.csv")
+    before = read_record(Path("run")).trail
+    assert message in bench.amend(*words, code=1).stderr
+    assert "--reason" in refusal("amend", "run", "--drop", "S1")
+    assert "nothing to sign" in refusal("sign", "run", "--by", "Anyone")
+    assert read_record(Path("run")).trail == before
+
+
+class Killed(BaseException):
+    pass
+
+
+def killed_at(point, *words):
+    """Stop a command dead at one of its writes. tests/crashes.py does the same with real signals."""
+    left = iter(range(point, -1, -1))
+
+    def mortal(function):
+        def wrapped(*arguments):
+            if next(left, 0) == 0:
+                raise Killed
+            return function(*arguments)
+
+        return wrapped
+
+    with pytest.MonkeyPatch.context() as patch:
+        patch.setattr(Database, "run", mortal(Database.run))
+        patch.setattr(Path, "replace", mortal(Path.replace))
+        try:
+            cli(*words, code=None)
+        except Killed:
+            return
+
+
+ACTIONS = ("round", "round", "drop", "without", "with", "spoil", "add", "repipette", "correct", "void", "sign")
+
+
+def words_for(action, pick, bench):
+    record = read_record(Path("run"))
+    round_, names = record.rounds[pick % len(record.rounds)], list(calls())
+    pool, plate = round_.pool_id(pick % len(round_.pools)), f"R{round_.number}-Plate1"
+    member = [*record.setup.samples.ids(round_.pools[pick % len(round_.pools)].tolist()), "S1"][0]
+    if action == "round" and record.pending:
+        bench.read(bench.pipette())
+    if action == "round":
+        return ["run", "run", "--no-wait", "--in-process"]
+    return {
+        "drop": ["amend", "run", "--drop", names[pick % len(names)]],
+        "without": ["amend", "run", "--pool", pool, "--without", member],
+        "with": ["amend", "run", "--pool", pool, "--with", names[pick % len(names)]],
+        "spoil": ["amend", "run", "--pool", pool, "--spoilt"],
+        "add": ["amend", "run", "--add", sheet([f"L{pick}a", f"L{pick}b"], f"Extra{pick}-", "late.csv")],
+        "repipette": ["amend", "run", "--repipetted", plate],
+        "correct": ["submit", "run", readout({pool: ("positive", "failed")[pick % 2]}, "fix.csv"), "--replace"],
+        "void": ["submit", "run", "--void", plate, "--replace"],
+        "sign": ["sign", "run", "--by", "Signer"],
+    }[action] + ["--reason", "drawn"] * (action != "sign")
+
+
+@settings(max_examples=25, phases=[Phase.generate])
+@given(
+    st.sampled_from([{}, {"early": True}, {"early": True, "confirm": True}, {"early": True, "below": 0.002}]),
+    st.lists(
+        st.tuples(st.sampled_from(ACTIONS), st.integers(0, 999), st.none() | st.integers(0, 12)), min_size=3, max_size=9
+    ),
+)
+def test_random_amendments_corrections_and_kills_clear_nobody_unseen_and_change_no_round(release, steps):
+    with tempfile.TemporaryDirectory() as folder, chdir(folder):
+        bench, issued = started(release=release), {}
+
+        def check():
+            record = read_record(Path("run"))
+            for round_ in record.issued:
+                now = (
+                    [pool.tolist() for pool in round_.pools],
+                    Path(f"run/rounds/{round_.number:03}/pools.csv").read_bytes(),
+                )
+                assert issued.setdefault(round_.number, now) == now
+            seen = {
+                name
+                for round_ in record.rounds
+                for name in record.setup.samples.ids(round_.pools.select(round_.outcomes >= 0).members.tolist())
+            }
+            assert (
+                set(status()["cleared"]) == {name for name, row in calls().items() if row["call"] == "negative"} <= seen
+            )
+
+        for action, pick, kill in [("round", 0, None), *steps]:
+            words = words_for(action, pick, bench)
+            if kill is not None:
+                killed_at(kill, *words)
+            cli(*words, code=None)
+            cli("report", "run")
+            check()
+        result = bench.finish()
+        check()
+        lims = {row["sample"]: row["call"] for release in releases() for row in release}
+        assert {name for name, call in lims.items() if call == "negative"} == set(result["cleared"])
