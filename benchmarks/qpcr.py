@@ -17,8 +17,9 @@ from benchmarks.common import NOISY, SEED, line
 from benchmarks.quality import share
 from ggt_lab.base.seeds import derive
 from ggt_lab.bench.cts import read_positives_cts
-from ggt_lab.campaign.checks import load_setup
-from ggt_lab.campaign.setup import Setup
+from ggt_lab.labs.simulation import simulated_lab
+from ggt_lab.preparation.protocol_checks import load_setup
+from ggt_lab.preparation.setup import Setup
 from ggt_lab.protocol.document import Document
 from ggt_lab.studies.trade import dorfman_scores, summary
 from ggt_lab.studies.trials import DONE, EXACT, FIELDS, MISSED, RIGHT, play, score
@@ -47,7 +48,7 @@ def stating(**keys: Any) -> dict[str, Any]:
 
 def trial(setup: Setup, number: int) -> list[float]:
     record = play(seeded := setup.seeded(derive(SEED, "qpcr", number)))
-    calls, true_cts = record.calls, seeded.simulated_lab().true_cts()
+    calls, true_cts = record.calls, simulated_lab(seeded).true_cts()
     if calls.scope is None:
         return [*score(record), np.nan, 0, 0]
     intervals = zip(calls.positives.tolist(), calls.scope.loads, strict=True)
@@ -90,7 +91,7 @@ def reference() -> None:
 def others() -> None:
     """Dorfman, and the counting assay's default, on the same planted positives."""
     for positives, size in ((4, 8), (4, 4), (12, 6)):
-        labs = (task(positives).seeded(derive(SEED, "qpcr", number)).simulated_lab() for number in range(1000))
+        labs = (simulated_lab(task(positives).seeded(derive(SEED, "qpcr", number))) for number in range(1000))
         scores = np.array([dorfman_scores(lab, size, 34) for lab in labs])
         line(
             f"Dorfman, {positives} positives, pools of {size}", share(int(scores[:, RIGHT].sum()), 1000), *costs(scores)

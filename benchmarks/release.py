@@ -12,13 +12,14 @@ import numpy as np
 from benchmarks.common import SEED, line
 from benchmarks.quality import HINTED, share
 from ggt_lab.base.seeds import derive
-from ggt_lab.campaign.checks import load_setup
-from ggt_lab.campaign.journal import Journal
 from ggt_lab.campaign.loop import InProcess, advance
-from ggt_lab.campaign.setup import Setup
+from ggt_lab.journal.store import Journal
 from ggt_lab.labs.simulated import Simulated
+from ggt_lab.labs.simulation import simulated_lab
 from ggt_lab.pools.readings import Readings
 from ggt_lab.pools.rounds import Round
+from ggt_lab.preparation.protocol_checks import load_setup
+from ggt_lab.preparation.setup import Setup
 from ggt_lab.protocol.document import Document
 
 QPCR = {"assay": {"model": "qpcr"}}
@@ -34,7 +35,7 @@ class Drying(Simulated):
 
 def trial(setup: Setup, name: str, dries: bool, number: int) -> dict[str, float]:
     setup = setup.seeded(derive(SEED, "release", name, number))
-    lab = setup.simulated_lab()
+    lab = simulated_lab(setup)
     lab = Drying(**vars(lab)) if dries else lab
     with closing(Journal.in_memory(setup)) as journal:
         record = advance(journal, InProcess(), lab)

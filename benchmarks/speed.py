@@ -16,10 +16,11 @@ from benchmarks.quality import HINTED
 from ggt_lab.assay.models import Threshold
 from ggt_lab.base.arrays import Array
 from ggt_lab.base.compiled import kernel
-from ggt_lab.campaign.checks import load_setup
-from ggt_lab.campaign.journal import Journal
 from ggt_lab.campaign.loop import InProcess, advance
+from ggt_lab.journal.store import Journal
+from ggt_lab.labs.simulation import simulated_lab
 from ggt_lab.pools.kernels import count_both
+from ggt_lab.preparation.protocol_checks import load_setup
 from ggt_lab.protocol.document import Document
 from ggt_lab.studies.trials import play, score
 from ggt_lab.theory.design import rates_at
@@ -78,7 +79,7 @@ def campaigns(folder: Path) -> None:
     )
     times = [time.perf_counter()]
     record = advance(
-        Journal.in_memory(large), InProcess(), large.simulated_lab(), lambda: times.append(time.perf_counter())
+        Journal.in_memory(large), InProcess(), simulated_lab(large), lambda: times.append(time.perf_counter())
     )
     exact, _, pools, rounds, *_ = score(record)
     peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 1e3

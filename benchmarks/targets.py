@@ -14,9 +14,9 @@ from benchmarks.common import NOISY, SEED, line
 from benchmarks.qpcr import costs, hospital_cts
 from benchmarks.quality import HINTED, share
 from ggt_lab.base.seeds import derive
-from ggt_lab.campaign.checks import load_setup
 from ggt_lab.campaign.learning import learn, read_runs
-from ggt_lab.campaign.setup import Setup
+from ggt_lab.preparation.protocol_checks import load_setup
+from ggt_lab.preparation.setup import Setup
 from ggt_lab.protocol.document import Document
 from ggt_lab.studies.trials import DONE, POOLS, RIGHT, ROUNDS, TRANSFERS, play, score
 

@@ -8,13 +8,13 @@ from ggt_lab.base.version import __version__
 
 if TYPE_CHECKING:
     from ggt_lab.api import run
-    from ggt_lab.campaign.result import Result
     from ggt_lab.protocol.models import Protocol
+    from ggt_lab.results.result import Result
 
 __all__ = ["GgtLabError", "Protocol", "Result", "__version__", "run"]
 
 # Imported on first use, so that `ggt-lab --help` does not wait for NumPy.
-_HOMES = {"run": "api", "Result": "campaign.result", "Protocol": "protocol.models"}
+_HOMES = {"run": "api", "Result": "results.result", "Protocol": "protocol.models"}
 
 
 def __getattr__(name: str) -> Any:

@@ -7,18 +7,18 @@ from pathlib import Path
 from typing import Any
 
 from ggt_lab.base.errors import GgtLabError, interruptible
-from ggt_lab.campaign.checks import load_setup
 from ggt_lab.campaign.earlier import under_way
 from ggt_lab.campaign.loop import Host, InProcess
-from ggt_lab.campaign.record import Record
-from ggt_lab.campaign.result import Result, result_of
 from ggt_lab.campaign.runner import drive, opened
-from ggt_lab.campaign.setup import Setup
 from ggt_lab.cluster.host import RayHost
+from ggt_lab.journal.record import Record
 from ggt_lab.labs.function import FunctionLab, LabFunction
+from ggt_lab.preparation.protocol_checks import load_setup
+from ggt_lab.preparation.setup import Setup
 from ggt_lab.protocol.document import Document, plain, read_document
 from ggt_lab.protocol.models import Protocol
 from ggt_lab.report.publish import publish
+from ggt_lab.results.result import Result, result_of
 
 
 def run(

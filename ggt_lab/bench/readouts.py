@@ -12,7 +12,7 @@ from ggt_lab.bench.numbers import Numbers
 from ggt_lab.bench.readers.flags import disowned
 from ggt_lab.bench.readers.readings import means_no_amplification, says_no_amplification
 from ggt_lab.bench.readers.well_tables import COLUMNS as EXPORT_COLUMNS
-from ggt_lab.bench.sheets import cell
+from ggt_lab.bench.spreadsheets import cell
 from ggt_lab.bench.tables import Table, find_table, key, match_columns
 from ggt_lab.bench.wells import Well, parse_number, parse_well
 from ggt_lab.protocol.labs import PositiveIf

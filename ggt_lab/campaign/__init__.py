@@ -1,1 +1,1 @@
-"""The loop, the journal and the result."""
+"""The loop that joins stages and labs, and the analyses that put the stages to other uses."""

@@ -9,9 +9,9 @@ from pathlib import Path
 
 from ggt_lab.base.errors import GgtLabError
 from ggt_lab.base.files import write_whole
-from ggt_lab.campaign.journal import FILE_NAME, read_record
-from ggt_lab.campaign.record import Record
-from ggt_lab.campaign.setup import Setup
+from ggt_lab.journal.record import Record
+from ggt_lab.journal.store import FILE_NAME, read_record
+from ggt_lab.preparation.setup import Setup
 
 REMEMBERED = 20  # run folders for each protocol file
 PARENTS = 3  # folders above the protocol's, and above the working one, that are searched for `runs`

@@ -23,9 +23,9 @@ from ggt_lab.assay.qpcr import Qpcr
 from ggt_lab.base.arrays import Array
 from ggt_lab.base.errors import GgtLabError
 from ggt_lab.base.workers import in_turn
-from ggt_lab.campaign.journal import read_record
 from ggt_lab.decoders.doubted import Cells, count_cells
 from ggt_lab.decoders.loads.doubted import ct_cells
+from ggt_lab.journal.store import read_record
 from ggt_lab.pools.sets import Listed
 from ggt_lab.stages.belief import LoadBelief, belief_of
 from ggt_lab.stages.brief import Finding, Turn

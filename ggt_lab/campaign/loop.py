@@ -6,9 +6,9 @@ from typing import Protocol
 
 from ggt_lab.base.workers import Workers, in_turn
 from ggt_lab.bench.plates import lay_out
-from ggt_lab.campaign import events
-from ggt_lab.campaign.journal import Journal
-from ggt_lab.campaign.record import Record
+from ggt_lab.journal import events
+from ggt_lab.journal.record import Record
+from ggt_lab.journal.store import Journal
 from ggt_lab.labs.function import FunctionLab
 from ggt_lab.labs.panel import AnySimulated
 from ggt_lab.pools.readings import Readings

@@ -13,18 +13,19 @@ from pathlib import Path
 from ggt_lab.base.database import sole_use
 from ggt_lab.base.errors import GgtLabError
 from ggt_lab.base.files import remove_drafts
-from ggt_lab.campaign import events
-from ggt_lab.campaign.bench_checks import objections
-from ggt_lab.campaign.cautions import before_the_first_round
-from ggt_lab.campaign.changes import accepted_changes
-from ggt_lab.campaign.inbox import SETTLE_SECONDS, Inbox
-from ggt_lab.campaign.journal import FILE_NAME, Journal
 from ggt_lab.campaign.loop import Host, advance
-from ggt_lab.campaign.outputs import discard_instructions
-from ggt_lab.campaign.provenance import new_tag
-from ggt_lab.campaign.record import Record
-from ggt_lab.campaign.setup import Setup
+from ggt_lab.journal import events
+from ggt_lab.journal.protocol_changes import accepted_changes
+from ggt_lab.journal.record import Record
+from ggt_lab.journal.store import FILE_NAME, Journal
+from ggt_lab.labs.files.inbox import SETTLE_SECONDS, Inbox
+from ggt_lab.labs.files.provenance import new_tag
+from ggt_lab.labs.files.round_files import discard_instructions
 from ggt_lab.labs.function import FunctionLab
+from ggt_lab.labs.simulation import simulated_lab
+from ggt_lab.preparation.bench_checks import objections
+from ggt_lab.preparation.cautions import before_the_first_round
+from ggt_lab.preparation.setup import Setup
 
 log = logging.getLogger("ggt_lab")
 
@@ -99,7 +100,7 @@ def drive(
     inbox = Inbox(folder) if folder and journal.read().setup.files_lab else None
     if inbox:
         inbox.collect(journal)
-    lab, again_at = function or journal.read().setup.simulated_lab(), math.inf
+    lab, again_at = function or simulated_lab(journal.read().setup), math.inf
 
     def tell() -> None:
         nonlocal again_at

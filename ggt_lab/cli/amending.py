@@ -32,11 +32,11 @@ def amend(folder: Path, add: Path | None, **choices: Any) -> None:
     Example:
       ggt-lab amend runs/monday --drop S17 --reason "tube ran dry"
     """
-    from ggt_lab.campaign import amending
-    from ggt_lab.campaign.journal import Journal
-    from ggt_lab.campaign.notices import of_recalls
     from ggt_lab.cli.summary import next_steps
+    from ggt_lab.journal.store import Journal
+    from ggt_lab.labs.files import amending
     from ggt_lab.report.publish import publish
+    from ggt_lab.results.notices import of_recalls
 
     with closing(Journal.open(folder)) as journal:
         for line in amending.amend(journal, amending.Amendment(add=Upload.of(add) if add else None, **choices)):
@@ -58,10 +58,10 @@ def sign(folder: Path, by: str) -> None:
     Example:
       ggt-lab sign runs/monday --by "Head of laboratory"
     """
-    from ggt_lab.campaign import signing
-    from ggt_lab.campaign.journal import Journal
-    from ggt_lab.campaign.result import result_of
+    from ggt_lab.journal.store import Journal
     from ggt_lab.report.publish import publish
+    from ggt_lab.results import signing
+    from ggt_lab.results.result import result_of
 
     with closing(Journal.open(folder)) as journal:
         signed = signing.sign(journal, by)

@@ -56,9 +56,9 @@ def decode(
       ggt-lab decode design.csv results.csv --assay '{sensitivity: 0.95, specificity: 0.98}'
     """
     from ggt_lab.campaign import decode as decoding
-    from ggt_lab.campaign.notices import of_scopes
-    from ggt_lab.campaign.result import scope_keys, target_keys
     from ggt_lab.cli.summary import answer_lines
+    from ggt_lab.results.notices import of_scopes
+    from ggt_lab.results.result import scope_keys, target_keys
 
     assay = options.load_assay(spec)
     experiment = decoding.read_experiment(design, results, assay)

@@ -14,8 +14,8 @@ from ggt_lab.cli.options import EXIT_CODES, PATH
 from ggt_lab.cli.terminal import note, progress, say, table
 
 if TYPE_CHECKING:
-    from ggt_lab.campaign.intake import Receipt
-    from ggt_lab.campaign.record import Record
+    from ggt_lab.journal.record import Record
+    from ggt_lab.labs.files.intake import Receipt
 
 
 @click.command()
@@ -35,9 +35,9 @@ def run(protocol: Path, out: Path | None, no_wait: bool, address: str | None, in
       ggt-lab run protocol.yaml --out runs/monday
     """
     from ggt_lab import api
-    from ggt_lab.campaign.journal import read_record
     from ggt_lab.cli.folders import setup_and_folder
     from ggt_lab.cli.summary import Narrator
+    from ggt_lab.journal.store import read_record
 
     options.one_place(address, in_process)
     flags = ["--no-wait"] * no_wait + ["--in-process"] * in_process + (["--address", address] if address else [])
@@ -73,8 +73,8 @@ def status(folder: Path, as_json: bool) -> None:
     Example:
       ggt-lab status runs/monday
     """
-    from ggt_lab.campaign.journal import read_record
     from ggt_lab.cli.summary import round_line
+    from ggt_lab.journal.store import read_record
 
     record = read_record(folder)
     for round_ in () if as_json else record.rounds:
@@ -104,12 +104,12 @@ def submit(folder: Path, files: tuple[Path, ...], **choices: Any) -> None:
     Example:
       ggt-lab submit runs/monday export.xlsx --dry-run
     """
-    from ggt_lab.campaign import intake
-    from ggt_lab.campaign.cautions import of_late_pools
-    from ggt_lab.campaign.journal import Journal
-    from ggt_lab.campaign.submission import Request
     from ggt_lab.cli.summary import next_steps
+    from ggt_lab.journal.store import Journal
+    from ggt_lab.labs.files import intake
+    from ggt_lab.labs.files.submission import Request
     from ggt_lab.report.publish import publish
+    from ggt_lab.results.late_pools import of_late_pools
 
     request = Request(**choices)
     if not files and not request.void:
@@ -160,7 +160,7 @@ def report(folder: Path) -> None:
     Example:
       ggt-lab report runs/monday
     """
-    from ggt_lab.campaign.journal import Journal
+    from ggt_lab.journal.store import Journal
     from ggt_lab.report.publish import publish
     from ggt_lab.report.study import publish_study
     from ggt_lab.studies.store import FILE_NAME, Store

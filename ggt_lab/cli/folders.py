@@ -9,11 +9,11 @@ from ggt_lab import api
 from ggt_lab.base.errors import GgtLabError, listed
 from ggt_lab.base.shell import command
 from ggt_lab.campaign import earlier
-from ggt_lab.campaign.checks import load_setup
-from ggt_lab.campaign.journal import FILE_NAME
-from ggt_lab.campaign.setup import Setup
 from ggt_lab.cli.options import folder_for
 from ggt_lab.cli.terminal import note
+from ggt_lab.journal.store import FILE_NAME
+from ggt_lab.preparation.protocol_checks import load_setup
+from ggt_lab.preparation.setup import Setup
 from ggt_lab.protocol.document import read_document
 from ggt_lab.protocol.models import Protocol
 from ggt_lab.protocol.validation import validate

@@ -65,9 +65,9 @@ def validate(protocol: Path) -> None:
     Example:
       ggt-lab validate protocol.yaml
     """
-    from ggt_lab.campaign.cautions import before_the_first_round
-    from ggt_lab.campaign.checks import load_setup
-    from ggt_lab.cli.sheets import understood
+    from ggt_lab.preparation.cautions import before_the_first_round
+    from ggt_lab.preparation.protocol_checks import load_setup
+    from ggt_lab.preparation.sheet_summary import understood
     from ggt_lab.protocol.document import read_document
 
     document = read_document(protocol)

@@ -52,8 +52,8 @@ def plan(
     Example:
       ggt-lab plan protocol.yaml --positives 12
     """
-    from ggt_lab.campaign.cautions import before_the_first_round
-    from ggt_lab.campaign.checks import load_setup
+    from ggt_lab.preparation.cautions import before_the_first_round
+    from ggt_lab.preparation.protocol_checks import load_setup
     from ggt_lab.protocol.document import read_document
 
     if positives is not None and prevalence is not None:

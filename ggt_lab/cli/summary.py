@@ -10,12 +10,13 @@ from ggt_lab.base.arrays import AWAITED
 from ggt_lab.base.errors import counted, listed
 from ggt_lab.base.shell import command
 from ggt_lab.base.stats import percent
-from ggt_lab.campaign.notices import of_recalls
-from ggt_lab.campaign.outputs import release_file, round_folder
-from ggt_lab.campaign.record import Record
-from ggt_lab.campaign.result import Result, result_of, signatures
 from ggt_lab.cli.terminal import Bar, note, one_line
+from ggt_lab.journal.record import Record
+from ggt_lab.labs.files.round_files import round_folder
 from ggt_lab.pools.rounds import Round, lom_verdict
+from ggt_lab.results.notices import of_recalls
+from ggt_lab.results.release_files import release_file
+from ggt_lab.results.result import Result, result_of, signatures
 
 COLOURS = {"done": "green", "waiting": "cyan", "inconclusive": "yellow"}
 

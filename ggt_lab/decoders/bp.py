@@ -8,8 +8,8 @@ from scipy.special import entr, expit
 
 from ggt_lab.base.arrays import Array
 from ggt_lab.decoders.calls import Calls
-from ggt_lab.decoders.checks import checked, not_cleared
 from ggt_lab.decoders.evidence import Evidence
+from ggt_lab.decoders.model_checks import checked, not_cleared
 from ggt_lab.decoders.neighbours import rival_odds
 from ggt_lab.decoders.posterior import EFFORTS, infer
 from ggt_lab.decoders.prior import Prior

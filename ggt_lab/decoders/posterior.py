@@ -13,8 +13,8 @@ from ggt_lab.base.arrays import Array, nobody
 from ggt_lab.base.seeds import derive, generator
 from ggt_lab.base.workers import Workers, in_turn
 from ggt_lab.decoders.calls import Calls
-from ggt_lab.decoders.checks import checked, impossible_pools, not_cleared
 from ggt_lab.decoders.evidence import Evidence
+from ggt_lab.decoders.model_checks import checked, impossible_pools, not_cleared
 from ggt_lab.decoders.neighbours import Neighbours, neighbours
 from ggt_lab.decoders.prior import Prior
 from ggt_lab.decoders.propagation import propagate

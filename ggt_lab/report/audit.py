@@ -6,11 +6,11 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from ggt_lab.base.errors import counted, listed
-from ggt_lab.campaign.amending import described
-from ggt_lab.campaign.events import Body
-from ggt_lab.campaign.ledger import Release
-from ggt_lab.campaign.record import Entry, Record
-from ggt_lab.campaign.result import signatures
+from ggt_lab.journal.events import Body
+from ggt_lab.journal.ledger import Release
+from ggt_lab.journal.record import Entry, Record
+from ggt_lab.labs.files.amending import described
+from ggt_lab.results.result import signatures
 
 MOST_TEXT = 600
 _PURPOSES = {

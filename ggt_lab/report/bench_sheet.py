@@ -3,10 +3,10 @@
 from ggt_lab.base.arrays import OUTCOME_NAMES
 from ggt_lab.bench.plates import pools_by_sample, source_shape
 from ggt_lab.bench.wells import Well
-from ggt_lab.campaign.record import Record
-from ggt_lab.campaign.setup import Setup
+from ggt_lab.journal.record import Record
 from ggt_lab.pools.rounds import Round
 from ggt_lab.pools.sets import Listed
+from ggt_lab.preparation.setup import Setup
 from ggt_lab.report.barcodes import barcode
 from ggt_lab.report.pages import render
 

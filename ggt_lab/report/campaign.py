@@ -11,15 +11,15 @@ from ggt_lab.base.arrays import OUTCOME_NAMES, POSITIVE, Array
 from ggt_lab.base.errors import counted
 from ggt_lab.bench.plates import Layout, lay_out
 from ggt_lab.bench.wells import ROW_NAMES
-from ggt_lab.campaign.call_tables import call_names, sample_cts
-from ggt_lab.campaign.cautions import late_pools
-from ggt_lab.campaign.record import Record
-from ggt_lab.campaign.result import result_of
+from ggt_lab.journal.record import Record
 from ggt_lab.pools.readings import Readings
 from ggt_lab.pools.rounds import Round
 from ggt_lab.protocol.labs import FilesLab
 from ggt_lab.report.audit import audit_trail, settings
 from ggt_lab.report.pages import render
+from ggt_lab.results.call_tables import call_names, sample_cts
+from ggt_lab.results.late_pools import late_pools
+from ggt_lab.results.result import result_of
 
 # What keeps the page under 5 MB, whatever the campaign.
 MOST_WELLS = 6_000

@@ -6,12 +6,15 @@ from pathlib import Path
 
 from ggt_lab.base.errors import HeldError
 from ggt_lab.base.files import remove, write_whole
-from ggt_lab.campaign.journal import Journal
-from ggt_lab.campaign.outputs import AS_ISSUED, instructions, outputs, pools_table, round_folder
-from ggt_lab.campaign.record import Record
+from ggt_lab.journal.record import Record
+from ggt_lab.journal.store import Journal
+from ggt_lab.labs.files.round_files import AS_ISSUED, instructions, pools_table, round_files, round_folder
 from ggt_lab.pools.rounds import Round
 from ggt_lab.report.bench_sheet import bench_sheet
 from ggt_lab.report.campaign import campaign_report
+from ggt_lab.results.call_tables import calls_table
+from ggt_lab.results.release_files import release_files
+from ggt_lab.results.result import result_of
 
 log = logging.getLogger("ggt_lab")
 
@@ -48,7 +51,10 @@ def _files(folder: Path, record: Record, restoring: bool) -> Iterator[tuple[Path
         )
         if not (path := here / (AS_ISSUED if record.to_do(number) else "") / "bench.html").exists():
             yield path, bench_sheet(record, issued)
-    yield from outputs(folder, record, restoring=restoring)
+    yield from round_files(folder, record)
+    yield from release_files(folder, record, restoring)
+    yield folder / "calls.csv", calls_table(record)
+    yield folder / "result.json", result_of(record).to_json()
     yield folder / "report.html", campaign_report(record)
 
 

@@ -11,12 +11,12 @@ from ggt_lab.base.arrays import NEGATIVE, Array
 from ggt_lab.decoders import posterior as by_counts
 from ggt_lab.decoders.aside import setting_aside
 from ggt_lab.decoders.calls import Calls, Hold
-from ggt_lab.decoders.checks import impossible_pools
 from ggt_lab.decoders.doubted import Inference, infer_with_assay
 from ggt_lab.decoders.evidence import Evidence
 from ggt_lab.decoders.loads.doubted import LoadInference, infer_loads_with_assay
 from ggt_lab.decoders.loads.explanation import Explanation
 from ggt_lab.decoders.loads.posterior import LoadPosterior
+from ggt_lab.decoders.model_checks import impossible_pools
 from ggt_lab.decoders.neighbours import joining_chances
 from ggt_lab.decoders.posterior import Posterior
 from ggt_lab.decoders.prior import Prior, make_prior

@@ -10,8 +10,9 @@ from typing import Any
 
 from ggt_lab.base import limits
 from ggt_lab.base.errors import GgtLabError
-from ggt_lab.campaign.checks import load_setup
-from ggt_lab.campaign.setup import Setup, read_setup
+from ggt_lab.preparation.protocol_checks import load_setup
+from ggt_lab.preparation.reading import read_setup
+from ggt_lab.preparation.setup import Setup
 from ggt_lab.protocol.document import Document, Place, plain, read_document
 from ggt_lab.protocol.models import Protocol
 from ggt_lab.protocol.stages import Stage

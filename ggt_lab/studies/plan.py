@@ -15,9 +15,10 @@ from ggt_lab.base.arrays import Array
 from ggt_lab.base.errors import GgtLabError
 from ggt_lab.base.seeds import derive, generator
 from ggt_lab.base.stats import wilson
-from ggt_lab.campaign.setup import Setup
 from ggt_lab.labs.panel import AnySimulated
 from ggt_lab.labs.simulated import Simulated
+from ggt_lab.labs.simulation import simulated_lab
+from ggt_lab.preparation.setup import Setup
 from ggt_lab.protocol.labs import SimulatedLab
 from ggt_lab.stages.sizing import classic_size
 from ggt_lab.studies import trade, ways
@@ -115,7 +116,7 @@ def _played(
 
 def _lab(setup: Setup, planted: int | float | None, seed: int) -> AnySimulated:
     brief, n = setup.brief, setup.samples.count
-    own = setup.simulated_lab()
+    own = simulated_lab(setup)
     if isinstance(planted, int) and planted > n:
         raise GgtLabError(f"--positives is {planted:,}, more than the {n:,} samples; lower it")
     if not setup.panel.is_plain:
@@ -148,7 +149,7 @@ def _panel_lab(setup: Setup, planted: int | float | None) -> AnySimulated:
         if None in counts.values():
             raise GgtLabError(_NO_HINT)
         spec = SimulatedLab(prevalence={name: (count or 0) / n for name, count in counts.items()})
-    lab = setup.simulated_lab(spec)
+    lab = simulated_lab(setup, spec)
     assert lab is not None
     return lab
 

@@ -12,9 +12,10 @@ import numpy as np
 from ggt_lab.base.arrays import Array
 from ggt_lab.base.compiled import kernel, popcount
 from ggt_lab.base.seeds import GOLDEN, derive
-from ggt_lab.campaign.setup import Setup
 from ggt_lab.labs.simulated import Simulated
+from ggt_lab.labs.simulation import simulated_lab
 from ggt_lab.pools.kernels import ONE, add_bits, draw_columns, mix
+from ggt_lab.preparation.setup import Setup
 from ggt_lab.protocol.stages import Screen
 from ggt_lab.stages.screen import paper_rates
 
@@ -28,7 +29,7 @@ def rule_trials(setup: Setup, pools: Array, seeds: list[int]) -> tuple[Array, Ar
     assert brief.known is not None
     rates = paper_rates(brief, spec, brief.known)
     exact, done = np.zeros((2, len(seeds), len(pools)), bool)
-    lab = setup.simulated_lab()
+    lab = simulated_lab(setup)
     assert isinstance(lab, Simulated)
     for trial, seed in enumerate(seeds):
         # The samples are exchangeable, so only the number of positives matters.
@@ -41,7 +42,7 @@ def rule_trials(setup: Setup, pools: Array, seeds: list[int]) -> tuple[Array, Ar
 
 
 def _planted(setup: Setup, seed: int) -> int:
-    lab = setup.seeded(seed).simulated_lab()
+    lab = simulated_lab(setup.seeded(seed))
     return len(lab.compare(np.arange(0))["planted"]) if isinstance(lab, Simulated) else 0
 
 

@@ -11,7 +11,7 @@ import numpy as np
 
 from ggt_lab.assay.base import BaseAssay
 from ggt_lab.base.errors import GgtLabError
-from ggt_lab.campaign.setup import Setup
+from ggt_lab.preparation.setup import Setup
 from ggt_lab.protocol.stages import Screen
 from ggt_lab.protocol.study import Search, Study
 from ggt_lab.studies.grid import POOLS, Cell

@@ -7,12 +7,12 @@ import numpy as np
 
 from ggt_lab.assay.base import BaseAssay
 from ggt_lab.assay.qpcr import STRONGEST_CT, Qpcr
-from ggt_lab.campaign.setup import Setup
 from ggt_lab.labs.panel import AnySimulated
 from ggt_lab.pools.designs import alone, dorfman
 from ggt_lab.pools.readings import Readings
 from ggt_lab.pools.rounds import Round
 from ggt_lab.pools.sets import Listed
+from ggt_lab.preparation.setup import Setup
 from ggt_lab.studies.trials import MISSED, PLANTED, POOLS, RIGHT, ROUNDS, TRANSFERS, marked
 
 STEPS = (-4, -2, 2)  # cycles from the protocol's own `find_ct`

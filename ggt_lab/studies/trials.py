@@ -14,12 +14,13 @@ import numpy as np
 
 from ggt_lab.base.arrays import Array
 from ggt_lab.base.seeds import derive
-from ggt_lab.campaign.journal import Journal
 from ggt_lab.campaign.loop import InProcess, advance
-from ggt_lab.campaign.record import Record
-from ggt_lab.campaign.setup import Setup
+from ggt_lab.journal.record import Record
+from ggt_lab.journal.store import Journal
 from ggt_lab.labs.panel import AnySimulated
+from ggt_lab.labs.simulation import simulated_lab
 from ggt_lab.pools.sets import Pools
+from ggt_lab.preparation.setup import Setup
 from ggt_lab.protocol.labs import SimulatedLab
 from ggt_lab.protocol.stages import Screen
 from ggt_lab.studies.grid import with_pools
@@ -86,7 +87,7 @@ def has_shortcut(setup: Setup) -> bool:
 def play(setup: Setup, lab: AnySimulated | None = None) -> Record:
     """One whole campaign, through the same loop as a live one."""
     with closing(Journal.in_memory(setup)) as journal:
-        return advance(journal, InProcess(), lab or setup.simulated_lab())
+        return advance(journal, InProcess(), lab or simulated_lab(setup))
 
 
 def score(record: Record) -> list[int]:

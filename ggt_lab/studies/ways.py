@@ -11,7 +11,6 @@ from typing import Any
 import numpy as np
 
 from ggt_lab.base.arrays import POSITIVE, Array
-from ggt_lab.campaign.setup import Setup
 from ggt_lab.decoders.calls import Calls
 from ggt_lab.decoders.targets import joined
 from ggt_lab.labs.panel import AnySimulated
@@ -19,6 +18,7 @@ from ggt_lab.pools.designs import alone, dorfman
 from ggt_lab.pools.readings import Readings
 from ggt_lab.pools.rounds import Round
 from ggt_lab.pools.sets import Listed, Pools
+from ggt_lab.preparation.setup import Setup
 from ggt_lab.studies.trials import FALSE, FIELDS, MISSED, PLANTED, POOLS, ROUNDS, TRANSFERS, marked
 
 TIPS = len(FIELDS)  # the column after a trial's FIELDS

@@ -9,7 +9,7 @@ from ggt_lab import GgtLabError
 from ggt_lab.bench.plates import Transfer
 from ggt_lab.bench.wells import PLATES, Well
 from ggt_lab.bench.worklists import table, tecan
-from ggt_lab.bench.worklists.job import Job
+from ggt_lab.bench.worklists.spec import Job
 from ggt_lab.protocol.worklists import Worklist
 from tests.support import WARD, cli, refusal, rows, save, step
 

@@ -9,7 +9,7 @@ from hypothesis import strategies as st
 
 import ggt_lab
 from ggt_lab.base.database import Database
-from ggt_lab.campaign.journal import read_record
+from ggt_lab.journal.store import read_record
 from tests.support import SMALL, TRUTH, cli, honest_lab, latest_round, readout, refusal, rows, save, status, step
 from tests.workbench import LAB, Workbench, calls, releases, sheet
 

@@ -209,8 +209,8 @@ def test_a_waiting_run_shares_its_folder_and_reads_its_inbox():
 
 
 def test_the_inbox_waits_for_a_file_to_stop_growing(waiting, monkeypatch):
-    from ggt_lab.campaign import inbox
-    from ggt_lab.campaign.journal import Journal
+    from ggt_lab.journal.store import Journal
+    from ggt_lab.labs.files import inbox
 
     clock = iter(range(0, 100, 3))
     monkeypatch.setattr(inbox.time, "monotonic", lambda: next(clock))

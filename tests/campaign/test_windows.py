@@ -8,7 +8,7 @@ import pytest
 
 from ggt_lab.base import database, files
 from ggt_lab.base.shell import quoted
-from ggt_lab.campaign import inbox
+from ggt_lab.labs.files import inbox
 from tests.support import FILES, TRUTH, answers, cli, play_out, readout, save, status, step
 
 

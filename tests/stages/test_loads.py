@@ -9,7 +9,8 @@ from scipy import stats
 
 import ggt_lab
 from ggt_lab.assay.ct_table import COARSE, column_of, ct_table
-from ggt_lab.campaign.checks import load_setup
+from ggt_lab.labs.simulation import simulated_lab
+from ggt_lab.preparation.protocol_checks import load_setup
 from ggt_lab.protocol.document import Document
 from ggt_lab.stages.loads.chooser import best_pool
 from ggt_lab.stages.loads.confusions import find_confusions
@@ -104,7 +105,7 @@ def test_the_confidence_holds_within_its_scope_and_the_intervals_cover():
     assert scores[:, DONE].mean() > 0.95
     assert (scores[:, DONE] > scores[:, RIGHT]).sum() <= stats.binom.ppf(0.999, 60, 0.01)
     covered = [
-        low <= record.setup.simulated_lab().true_cts().get(sample, 0) <= high
+        low <= simulated_lab(record.setup).true_cts().get(sample, 0) <= high
         for record in records
         for sample, (_, low, high) in zip(record.calls.positives.tolist(), record.calls.scope.loads, strict=True)
     ]

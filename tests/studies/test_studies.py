@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 from scipy import stats
 
-from ggt_lab.campaign.checks import load_setup
+from ggt_lab.preparation.protocol_checks import load_setup
 from ggt_lab.protocol.document import Document, read_document
 from ggt_lab.studies import schedule, shortcut
 from ggt_lab.studies.formulas import evaluate

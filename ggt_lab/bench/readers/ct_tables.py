@@ -10,7 +10,7 @@ from ggt_lab.bench.readers.ct_headers import CtColumn
 from ggt_lab.bench.readers.flags import Flags, Verdict, overruled
 from ggt_lab.bench.readers.readings import Block, Reading, interpret, is_reading, says_no_amplification
 from ggt_lab.bench.readers.well_tables import Reader, WellTable, cut_off
-from ggt_lab.bench.sheets import cell
+from ggt_lab.bench.spreadsheets import cell
 from ggt_lab.bench.tables import Table, key
 from ggt_lab.bench.wells import Well
 from ggt_lab.pools.rounds import GENERATED_ID

@@ -12,7 +12,7 @@ from ggt_lab.bench.readers.rdml import read_rdml
 from ggt_lab.bench.readers.readings import Block, until_raw
 from ggt_lab.bench.readers.signal_lists import bare_list, signal_blocks
 from ggt_lab.bench.readers.well_tables import Reader, WellTable, find_well_tables, last_cycle
-from ggt_lab.bench.sheets import Sheet, ways_to_read
+from ggt_lab.bench.spreadsheets import Sheet, ways_to_read
 from ggt_lab.bench.tables import key
 from ggt_lab.bench.wells import Shape, Well
 from ggt_lab.protocol.labs import ExportColumns

@@ -5,7 +5,7 @@ from typing import Literal
 
 from ggt_lab.bench.readers.readings import Reading
 from ggt_lab.bench.readers.well_tables import COLUMNS
-from ggt_lab.bench.sheets import cell
+from ggt_lab.bench.spreadsheets import cell
 from ggt_lab.bench.tables import Table, key
 
 Verdict = Literal["amplified", "flat", "called positive", "called negative", "inconclusive", "invalid"]

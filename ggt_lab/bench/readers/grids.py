@@ -7,7 +7,7 @@ from ggt_lab.bench.numbers import Numbers
 from ggt_lab.bench.readers import vendors
 from ggt_lab.bench.readers.ct_headers import is_ct_header
 from ggt_lab.bench.readers.readings import Block, holds_readings, interpret, is_reading, until_raw
-from ggt_lab.bench.sheets import Sheet, cell
+from ggt_lab.bench.spreadsheets import Sheet, cell
 from ggt_lab.bench.tables import key
 from ggt_lab.bench.wells import PLATES, ROW_NAMES, Well, parse_well
 

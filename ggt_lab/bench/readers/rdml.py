@@ -14,7 +14,7 @@ from ggt_lab.bench.readers import preamble
 from ggt_lab.bench.readers.flags import CALLS, Verdict, overruled, verdict_of
 from ggt_lab.bench.readers.readings import Block, Reading, ct_reading
 from ggt_lab.bench.readers.well_tables import MOST_TUBES
-from ggt_lab.bench.sheets import ZIP_MAGIC, unzipped
+from ggt_lab.bench.spreadsheets import ZIP_MAGIC, unzipped
 from ggt_lab.bench.wells import Position, Well, parse_well
 
 _ROOT = re.compile(rb"<(\w+:)?rdml[\s>]")

@@ -7,7 +7,7 @@ from ggt_lab.bench.readers import vendors
 from ggt_lab.bench.readers.flags import left_out
 from ggt_lab.bench.readers.readings import Block, holds_readings, interpret, is_reading
 from ggt_lab.bench.readers.well_tables import Reader, WellTable, cut_off, find_well_tables
-from ggt_lab.bench.sheets import Sheet, cell
+from ggt_lab.bench.spreadsheets import Sheet, cell
 from ggt_lab.bench.tables import Table, key
 from ggt_lab.bench.wells import parse_well
 

@@ -3,7 +3,7 @@
 import re
 from typing import NamedTuple
 
-from ggt_lab.bench.sheets import Sheet, cell
+from ggt_lab.bench.spreadsheets import Sheet, cell
 from ggt_lab.bench.tables import key
 from ggt_lab.bench.wells import PLATES, Shape
 

@@ -6,7 +6,7 @@ from dataclasses import dataclass, field
 
 from ggt_lab.base.errors import GgtLabError
 from ggt_lab.bench.readers.ct_headers import CtColumn, ct_columns
-from ggt_lab.bench.sheets import Sheet, cell
+from ggt_lab.bench.spreadsheets import Sheet, cell
 from ggt_lab.bench.tables import Table, key, match_columns
 from ggt_lab.bench.wells import PLATES, Position, Shape, Well, parse_number, parse_well
 from ggt_lab.protocol.labs import ExportColumns

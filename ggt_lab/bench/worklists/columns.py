@@ -8,7 +8,7 @@ from typing import get_args
 from ggt_lab.base.files import csv_text, unguarded
 from ggt_lab.bench.plates import Transfer
 from ggt_lab.bench.wells import Well, parse_place
-from ggt_lab.bench.worklists.job import Job
+from ggt_lab.bench.worklists.spec import Job
 from ggt_lab.protocol.worklists import Column
 
 HEADERS = {

@@ -6,7 +6,7 @@ from typing import NamedTuple
 from ggt_lab.base.errors import Objection
 from ggt_lab.bench.plates import Transfer
 from ggt_lab.bench.worklists import columns
-from ggt_lab.bench.worklists.job import Job
+from ggt_lab.bench.worklists.spec import Job
 
 HEADER = ["Source Plate Name", "Source Well", "Destination Plate Name", "Destination Well", "Transfer Volume"]
 NANOLITRES = 1000

@@ -9,7 +9,7 @@ from typing import Any, NamedTuple
 from ggt_lab.base.errors import Objection
 from ggt_lab.bench.plates import Transfer
 from ggt_lab.bench.wells import Shape, Well, parse_well
-from ggt_lab.bench.worklists.job import SHAPE_IN_DOUBT, Job
+from ggt_lab.bench.worklists.spec import SHAPE_IN_DOUBT, Job
 
 LABWARE = {96: "corning_96_wellplate_360ul_flat", 384: "corning_384_wellplate_112ul_flat"}
 WELL_AREAS = {LABWARE[96]: math.pi * 6.86**2 / 4, LABWARE[384]: 3.63**2}  # mm², by the vendor's definitions

@@ -5,7 +5,7 @@ from ggt_lab.bench.plates import Transfer, reach, source_is_sure, source_shape
 from ggt_lab.bench.samples import Samples
 from ggt_lab.bench.wells import shape_of
 from ggt_lab.bench.worklists import columns, echo, opentrons, tecan
-from ggt_lab.bench.worklists.job import Job
+from ggt_lab.bench.worklists.spec import Job
 from ggt_lab.protocol.labs import FilesLab
 
 FORMATS = {

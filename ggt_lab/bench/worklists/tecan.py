@@ -6,7 +6,7 @@ from collections.abc import Iterator
 from ggt_lab.base.errors import Objection
 from ggt_lab.bench.plates import Transfer
 from ggt_lab.bench.wells import Shape, Well
-from ggt_lab.bench.worklists.job import SHAPE_IN_DOUBT, Job
+from ggt_lab.bench.worklists.spec import SHAPE_IN_DOUBT, Job
 
 
 def undrawable(job: Job) -> float:

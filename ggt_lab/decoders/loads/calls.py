@@ -8,8 +8,8 @@ from scipy.special import pdtrc
 from ggt_lab.base.arrays import Array
 from ggt_lab.base.errors import counted, listed
 from ggt_lab.decoders.calls import Calls, Scope
-from ggt_lab.decoders.checks import GROSS_MISFIT_LEVEL, not_cleared, with_extra_positives, with_misfit
 from ggt_lab.decoders.loads.explanation import Explanation
+from ggt_lab.decoders.model_checks import GROSS_MISFIT_LEVEL, not_cleared, with_extra_positives, with_misfit
 from ggt_lab.decoders.posterior import DISAGREEING_CHAINS
 
 

@@ -5,11 +5,11 @@ from dataclasses import replace
 
 from ggt_lab.base.errors import GgtLabError
 from ggt_lab.base.shell import operator
-from ggt_lab.campaign.call_tables import calls_table
-from ggt_lab.campaign.events import Body, Event
-from ggt_lab.campaign.journal import Journal
-from ggt_lab.campaign.record import Record
-from ggt_lab.campaign.result import result_of, signatures
+from ggt_lab.journal.events import Body, Event
+from ggt_lab.journal.record import Record
+from ggt_lab.journal.store import Journal
+from ggt_lab.results.call_tables import calls_table
+from ggt_lab.results.result import result_of, signatures
 
 
 def result_hash(record: Record) -> str:

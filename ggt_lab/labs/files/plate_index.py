@@ -7,8 +7,8 @@ from functools import cached_property
 from ggt_lab.base.errors import GgtLabError, listed
 from ggt_lab.bench.plates import Layout
 from ggt_lab.bench.readouts import Entry, pool_key
-from ggt_lab.campaign.provenance import of_another_campaign
-from ggt_lab.campaign.record import Record
+from ggt_lab.journal.record import Record
+from ggt_lab.labs.files.provenance import of_another_campaign
 from ggt_lab.pools.rounds import Round
 
 

@@ -8,9 +8,9 @@ from pathlib import Path
 
 from ggt_lab.base.errors import GgtLabError, HeldError, StorageError, counted
 from ggt_lab.base.files import disk_error, patiently, write_whole
-from ggt_lab.campaign.intake import submit
-from ggt_lab.campaign.journal import Journal
-from ggt_lab.campaign.submission import Request
+from ggt_lab.journal.store import Journal
+from ggt_lab.labs.files.intake import submit
+from ggt_lab.labs.files.submission import Request
 
 log = logging.getLogger("ggt_lab")
 

@@ -5,7 +5,7 @@ from collections.abc import Iterator
 
 from ggt_lab.base.errors import counted, listed
 from ggt_lab.bench.plates import source_is_sure, source_shape
-from ggt_lab.campaign.setup import Setup
+from ggt_lab.preparation.setup import Setup
 
 SHOWN = 5
 

@@ -8,8 +8,8 @@ from ggt_lab.base.arrays import NEGATIVE
 from ggt_lab.base.errors import counted, listed
 from ggt_lab.base.stats import percent
 from ggt_lab.bench.samples import Samples
-from ggt_lab.campaign.record import Record
 from ggt_lab.decoders.calls import Calls, Hold
+from ggt_lab.journal.record import Record
 from ggt_lab.pools.panel import SOLE_TARGET
 
 MOST_NAMED = 20

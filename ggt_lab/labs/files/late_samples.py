@@ -8,9 +8,9 @@ from ggt_lab.base.files import Upload
 from ggt_lab.bench.plates import source_shape
 from ggt_lab.bench.samples import Samples, read_sample_sheet
 from ggt_lab.bench.wells import PLATES
-from ggt_lab.campaign.bench_checks import bench_problems
-from ggt_lab.campaign.record import Record
-from ggt_lab.campaign.release_checks import needs_no_posterior
+from ggt_lab.journal.record import Record
+from ggt_lab.preparation.bench_checks import bench_problems
+from ggt_lab.preparation.release_checks import needs_no_posterior
 
 
 def late_samples(record: Record, sheet: Upload) -> Samples:

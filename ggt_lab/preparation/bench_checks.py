@@ -8,7 +8,7 @@ from ggt_lab.base.errors import Objection, counted, listed
 from ggt_lab.bench.plates import lay_out, source_shape
 from ggt_lab.bench.wells import parse_number, shape_of
 from ggt_lab.bench.worklists import table as worklists
-from ggt_lab.campaign.setup import Setup
+from ggt_lab.preparation.setup import Setup
 from ggt_lab.protocol.labs import FilesLab
 from ggt_lab.protocol.validation import Problem
 

@@ -10,10 +10,10 @@ from pathlib import Path
 from ggt_lab.base.database import Database, Kind
 from ggt_lab.base.errors import GgtLabError
 from ggt_lab.base.version import __version__
-from ggt_lab.campaign.events import Event
-from ggt_lab.campaign.record import Record
-from ggt_lab.campaign.replay import applied
-from ggt_lab.campaign.setup import Setup
+from ggt_lab.journal.events import Event
+from ggt_lab.journal.record import Record
+from ggt_lab.journal.replay import applied
+from ggt_lab.preparation.setup import Setup
 
 FILE_NAME = "journal.sqlite"
 JOURNAL = Kind(

@@ -3,7 +3,7 @@
 from collections.abc import Iterator
 
 from ggt_lab.base.errors import listed
-from ggt_lab.campaign.setup import Setup
+from ggt_lab.preparation.setup import Setup
 from ggt_lab.protocol.stages import Estimate, Retest, Screen
 from ggt_lab.protocol.validation import Problem
 

@@ -13,8 +13,8 @@ from ggt_lab.bench.readers.export import Export
 from ggt_lab.bench.readers.readings import Block
 from ggt_lab.bench.target_rows import of_other_target
 from ggt_lab.bench.wells import Position, Well
-from ggt_lab.campaign import orientation
-from ggt_lab.campaign.record import Record
+from ggt_lab.journal.record import Record
+from ggt_lab.labs.files import orientation
 from ggt_lab.pools.readings import SOLE_READ
 from ggt_lab.pools.rounds import Round
 from ggt_lab.protocol.labs import FilesLab, PositiveIf

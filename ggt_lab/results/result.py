@@ -6,11 +6,11 @@ from dataclasses import dataclass, field
 from typing import Any, Literal
 
 from ggt_lab.bench.samples import Samples
-from ggt_lab.campaign.cautions import of_late_pools
-from ggt_lab.campaign.notices import of_holds, of_recalls, of_scopes, of_the_labs_rule
-from ggt_lab.campaign.record import Record
 from ggt_lab.decoders.calls import Calls
+from ggt_lab.journal.record import Record
 from ggt_lab.pools.rounds import lom_verdict
+from ggt_lab.results.late_pools import of_late_pools
+from ggt_lab.results.notices import of_holds, of_recalls, of_scopes, of_the_labs_rule
 
 _ONLY_WHERE_THEY_APPLY = ("cost", "targets", "assay_estimate")
 _CHANGE_NOTHING = ("signature", "file", "rejection")

@@ -1,7 +1,6 @@
-"""The run folder's tables and worklists, all written from the record."""
+"""A round's tables and worklists, all written from the record."""
 
 from collections.abc import Callable, Iterator
-from contextlib import suppress
 from functools import partial
 from pathlib import Path
 
@@ -9,14 +8,12 @@ from ggt_lab.base.arrays import AWAITED, OUTCOME_NAMES
 from ggt_lab.base.files import csv_text, remove
 from ggt_lab.bench.plates import Layout, transfers
 from ggt_lab.bench.worklists import table as worklists
-from ggt_lab.bench.worklists.job import Job
-from ggt_lab.campaign.call_tables import calls_table, release_table
-from ggt_lab.campaign.record import Record
-from ggt_lab.campaign.result import result_of
-from ggt_lab.campaign.setup import Setup
+from ggt_lab.bench.worklists.spec import Job
+from ggt_lab.journal.record import Record
 from ggt_lab.pools.panel import Panel
 from ggt_lab.pools.rounds import Round
 from ggt_lab.pools.sets import Listed
+from ggt_lab.preparation.setup import Setup
 
 AS_ISSUED = "as-issued"  # a round's folder for the worklists that an amendment has outdated
 
@@ -25,31 +22,12 @@ def round_folder(folder: Path, number: int) -> Path:
     return folder / "rounds" / f"{number:03}"
 
 
-def release_file(folder: Path, number: int) -> Path:
-    return folder / "releases" / f"{number:03}.csv"
-
-
-def outputs(folder: Path, record: Record, *, restoring: bool = False) -> Iterator[tuple[Path, str | bytes]]:
-    """The files that are due. A round's are only where they are missing: someone may have filled one in."""
+def round_files(folder: Path, record: Record) -> Iterator[tuple[Path, str | bytes]]:
+    """Only those that are missing: someone may have filled one in."""
     for number in record.layouts:
         for name, content in _round_files(record, record.issued[number - 1]):
             if not (path := round_folder(folder, number) / name).exists():
                 yield path, content()
-    yield from _release_files(folder, record, restoring)
-    yield folder / "calls.csv", calls_table(record)
-    yield folder / "result.json", result_of(record).to_json()
-
-
-def _release_files(folder: Path, record: Record, restoring: bool) -> Iterator[tuple[Path, str]]:
-    """A LIMS may take a file away as it imports it, so each is written once, unless the user asks for it again."""
-    releases, mark, written = record.ledger.releases, folder / "releases" / ".written", 0
-    with suppress(OSError, ValueError):
-        written = int(mark.read_text())
-    for release in releases[0 if restoring else written :] if record.setup.releases_results else ():
-        if not (path := release_file(folder, release.number)).exists():
-            yield path, release_table(record, release)
-        if release.number > written and path.exists():
-            yield mark, str(written := release.number)
 
 
 def instructions(record: Record, issued: Round, pools: Listed) -> Iterator[tuple[str, Callable[[], bytes]]]:

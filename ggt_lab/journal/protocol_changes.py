@@ -14,10 +14,10 @@ from ggt_lab.bench.judge import BELIEVABLE_CONTROL
 from ggt_lab.bench.plates import control_wells, source_shape
 from ggt_lab.bench.samples import Samples
 from ggt_lab.bench.wells import parse_well
-from ggt_lab.campaign import events
-from ggt_lab.campaign.checks import load_setup
-from ggt_lab.campaign.record import Record
-from ggt_lab.campaign.setup import Setup
+from ggt_lab.journal import events
+from ggt_lab.journal.record import Record
+from ggt_lab.preparation.protocol_checks import load_setup
+from ggt_lab.preparation.setup import Setup
 from ggt_lab.protocol.document import read_document
 from ggt_lab.protocol.labs import FilesLab
 

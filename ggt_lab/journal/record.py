@@ -7,14 +7,14 @@ from typing import NamedTuple
 
 from ggt_lab.assay.belief import ControlCounts
 from ggt_lab.bench.plates import Layout
-from ggt_lab.campaign.amended import Amended
-from ggt_lab.campaign.events import Body
-from ggt_lab.campaign.ledger import Ledger
-from ggt_lab.campaign.setup import Setup
 from ggt_lab.decoders.calls import Calls
+from ggt_lab.journal.amended import Amended
+from ggt_lab.journal.events import Body
+from ggt_lab.journal.ledger import Ledger
 from ggt_lab.pools.panel import SOLE_TARGET
 from ggt_lab.pools.rounds import History, Round
 from ggt_lab.pools.sets import Listed
+from ggt_lab.preparation.setup import Setup
 from ggt_lab.stages.brief import Brief, Finding
 
 

@@ -8,9 +8,9 @@ from datetime import datetime, timedelta
 from pathlib import Path
 
 from ggt_lab.base.errors import GgtLabError
-from ggt_lab.campaign.events import Body
-from ggt_lab.campaign.journal import FILE_NAME, Journal
-from ggt_lab.campaign.record import Record
+from ggt_lab.journal.events import Body
+from ggt_lab.journal.record import Record
+from ggt_lab.journal.store import FILE_NAME, Journal
 
 _TAG_LETTERS = "23456789ABCDEFGHJKMNPQRSTVWXYZ"  # none that is easily mistaken for another
 _LABEL = re.compile(r"(?<![A-Z0-9])(GGT[A-Z0-9]{4})[-_ ]?R\d{1,9}[-_ ]?PLATE[-_ ]?\d{1,9}")

@@ -18,10 +18,10 @@ from ggt_lab.bench.readouts import Entry, find_readout, outcome_of, read_entries
 from ggt_lab.bench.tables import Table
 from ggt_lab.bench.target_rows import by_read, of_other_target
 from ggt_lab.bench.wells import shape_of
-from ggt_lab.campaign import provenance
-from ggt_lab.campaign.events import Body
-from ggt_lab.campaign.judging import Judging
-from ggt_lab.campaign.places import Places
+from ggt_lab.journal.events import Body
+from ggt_lab.labs.files import provenance
+from ggt_lab.labs.files.judging import Judging
+from ggt_lab.labs.files.plate_index import Places
 from ggt_lab.pools.rounds import Round
 from ggt_lab.protocol.labs import FilesLab, PositiveIf
 

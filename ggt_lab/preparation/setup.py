@@ -1,38 +1,25 @@
 """A protocol with its files read in: everything that a campaign starts from."""
 
-import hashlib
-import logging
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass, field, replace
 from functools import cached_property
-from pathlib import Path
 
 import numpy as np
 
 from ggt_lab.assay.base import BaseAssay
-from ggt_lab.assay.belief import drawn, exact_at
 from ggt_lab.assay.qpcr import Qpcr
 from ggt_lab.base.arrays import NEGATIVE, POSITIVE, Array
-from ggt_lab.base.errors import GgtLabError, listed
-from ggt_lab.base.files import read_bytes
-from ggt_lab.base.seeds import derive, generator
-from ggt_lab.bench.cts import read_positives_cts, with_cts_read
-from ggt_lab.bench.designs import read_design
+from ggt_lab.base.seeds import derive
 from ggt_lab.bench.plates import Layout, control_wells
-from ggt_lab.bench.samples import Samples, SampleSheet, read_sample_sheet
+from ggt_lab.bench.samples import Samples, SampleSheet
 from ggt_lab.bench.wells import Well, shape_of
 from ggt_lab.bench.worklists.table import dead_volume
-from ggt_lab.labs.panel import AnySimulated, SimulatedPanel
-from ggt_lab.labs.simulated import Simulated
-from ggt_lab.pools.panel import SOLE_TARGET, Panel
+from ggt_lab.pools.panel import Panel
 from ggt_lab.pools.rounds import Design
-from ggt_lab.protocol.labs import FilesLab, PositiveIf, SimulatedLab
+from ggt_lab.protocol.labs import FilesLab, PositiveIf
 from ggt_lab.protocol.models import Protocol, Release
-from ggt_lab.protocol.stages import Screen
 from ggt_lab.stages.brief import UNLIMITED, Brief, TargetBrief
 from ggt_lab.stages.liquid import Liquid
-
-log = logging.getLogger("ggt_lab")
 
 
 @dataclass(frozen=True, eq=False)
@@ -73,7 +60,7 @@ class Setup:
     @property
     def covers_ct(self) -> float | None:
         """Under the `qpcr` assay: the Ct down to which the confidence covers every target."""
-        return min(filter(None, map(_covers, self.protocol.assays.values())), default=None)
+        return min(filter(None, map(covered_ct, self.protocol.assays.values())), default=None)
 
     @cached_property
     def panel(self) -> Panel:
@@ -153,28 +140,6 @@ class Setup:
         priors = (priors * hint / priors.mean()).clip(0, 0.999) if hint and priors is not None else priors
         return TargetBrief(assay, hint or self.protocol.prevalence, priors)
 
-    def simulated_lab(self, lab: SimulatedLab | None = None) -> AnySimulated | None:
-        """The protocol's own, unless another is given."""
-        if lab is None and isinstance(self.protocol.lab, SimulatedLab) and not self.by_function:
-            lab = self.protocol.lab
-        if lab is None:
-            return None
-        seed = derive(self.protocol.seed or 0, "lab")
-        labs = {name: self._simulated(lab, name, derive(seed, name) if name else seed) for name in self.panel.targets}
-        if self.panel.is_plain:
-            return labs[SOLE_TARGET]
-        covers = {name: (_covers(assay) or 0) - (self.covers_ct or 0) for name, assay in self.protocol.assays.items()}
-        return SimulatedPanel(self.panel, labs, covers, seed, lab.gene_dropout, lab.competition)
-
-    def _simulated(self, lab: SimulatedLab, target: str, seed: int) -> Simulated:
-        given = lab.prevalence if lab.positives is None else lab.positives
-        own = given.get(target, 0) if isinstance(given, dict) else given or 0
-        planted = tuple(at for at in map(self.samples.find, own) if at is not None) if isinstance(own, tuple) else own
-        assert not isinstance(lab.cts, str), "the file is read with the protocol"
-        stated = exact_at(self.protocol.assays[target], {})
-        assay = drawn(lab.assay, generator(seed, "assay")) if lab.assay else stated
-        return Simulated(self.samples.count, assay, seed, planted, lab.cts)
-
     def _priors(self) -> Array | None:
         if self.samples.priors is None:
             return None
@@ -216,78 +181,5 @@ class Setup:
         return np.where(np.isnan(given), default or np.inf, given)
 
 
-def _covers(assay: BaseAssay) -> float | None:
+def covered_ct(assay: BaseAssay) -> float | None:
     return assay.covers_ct if isinstance(assay, Qpcr) else None
-
-
-def read_setup(protocol: Protocol, folder: Path, *, by_function: bool = False, under_way: Setup | None = None) -> Setup:
-    hashes = {}
-
-    def read(name: str) -> tuple[bytes, str]:
-        data = read_bytes(folder / name)
-        hashes[Path(name).name] = hashlib.sha256(data).hexdigest()
-        return data, str(folder / name)
-
-    if isinstance(protocol.samples, int):
-        sheet, samples = None, Samples(protocol.samples)
-    else:
-        content = read(protocol.samples)
-        same = under_way and hashes[Path(protocol.samples).name] in under_way.hashes.values()
-        kept = (
-            under_way.stated.samples
-            if under_way and same and under_way.protocol.sheet_columns == protocol.sheet_columns
-            else None
-        )
-        sheet = _sheet(*content, protocol, kept)
-        samples = _but_for_amendments(sheet.samples, under_way) if under_way else sheet.samples
-    files = [spec.design for spec in protocol.specs if isinstance(spec, Screen) and spec.from_file]
-    design = read_design(*read(files[0]), samples)[0] if files else None
-    return Setup(_with_cts(protocol, read), samples, design, by_function, hashes, sheet)
-
-
-def _but_for_amendments(sheet: Samples, under_way: Setup) -> Samples:
-    """The campaign's own samples, where the sheet was only edited to say what its amendments say."""
-    own, now = under_way.stated.samples, under_way.samples
-    amended = set(now.ids([*under_way.dropped, *range(own.count, now.count)]))
-    if not amended or sheet == own or sheet.rows_but(amended) != own.rows_but(amended):
-        return sheet
-    places = [sheet.find(name) for name in own.ids(range(own.count))]
-    carried = {
-        name: [
-            before if at is None else values[at]
-            for at, before in zip(places, own.carried.get(name) or [""] * own.count, strict=True)
-        ]
-        for name, values in sheet.carried.items()
-    }
-    return replace(own, carried=carried)
-
-
-def _sheet(data: bytes, file: str, protocol: Protocol, kept: Samples | None) -> SampleSheet:
-    """A campaign under way keeps the samples that it read from this very file, however it would be read now."""
-    try:
-        sheet = read_sample_sheet(data, file, protocol.sheet_columns, protocol.release.columns)
-    except GgtLabError as error:
-        if kept is None or set(protocol.release.columns) != set(kept.carried):
-            raise
-        log.warning("Warning: this campaign goes on, but a new one would be refused: %s", error)
-        return SampleSheet(kept, {}, [])
-    if kept is None or kept == sheet.samples:
-        return sheet
-    log.warning(
-        "Warning: %s would now be read differently. This campaign keeps its samples, which begin %s; check them "
-        "and their wells in bench.html against the racks.",
-        *(file, listed(kept.ids(range(min(kept.count, 3))))),
-    )
-    return SampleSheet(kept, {}, [])
-
-
-def _with_cts(protocol: Protocol, read: Callable[[str], tuple[bytes, str]]) -> Protocol:
-    lab = protocol.lab
-    if isinstance(lab, SimulatedLab):
-        cts = read_positives_cts(*read(lab.cts)) if isinstance(lab.cts, str) else lab.cts
-        lab = lab.model_copy(update={"cts": cts, "assay": lab.assay and with_cts_read(lab.assay, read)})
-    targets = {
-        name: target.model_copy(update={"assay": target.assay and with_cts_read(target.assay, read)})
-        for name, target in protocol.targets.items()
-    }
-    return protocol.model_copy(update={"assay": with_cts_read(protocol.assay, read), "lab": lab, "targets": targets})

@@ -8,13 +8,13 @@ from dataclasses import replace
 
 import numpy as np
 
-from ggt_lab.campaign import events
-from ggt_lab.campaign.amended import Amended, unread
-from ggt_lab.campaign.events import Body, Event
-from ggt_lab.campaign.ledger import Moment
-from ggt_lab.campaign.record import Entry, Record
-from ggt_lab.campaign.setup import Setup
+from ggt_lab.journal import events
+from ggt_lab.journal.amended import Amended, unread
+from ggt_lab.journal.events import Body, Event
+from ggt_lab.journal.ledger import Moment
+from ggt_lab.journal.record import Entry, Record
 from ggt_lab.pools.rounds import Round
+from ggt_lab.preparation.setup import Setup
 from ggt_lab.protocol.labs import FilesLab
 
 

@@ -6,7 +6,7 @@ from collections.abc import Iterator
 from ggt_lab.assay.qpcr import Qpcr
 from ggt_lab.base.errors import listed, nearest
 from ggt_lab.bench.wells import shape_of
-from ggt_lab.campaign.setup import Setup
+from ggt_lab.preparation.setup import Setup
 from ggt_lab.protocol.labs import FilesLab, SimulatedLab
 from ggt_lab.protocol.stages import Estimate, Screen
 from ggt_lab.protocol.validation import Problem

@@ -10,14 +10,14 @@ from ggt_lab.base.errors import GgtLabError, counted, listed, refuse
 from ggt_lab.base.files import Upload
 from ggt_lab.base.shell import operator
 from ggt_lab.bench.readouts import pool_key
-from ggt_lab.campaign import events
-from ggt_lab.campaign.amended import unread
-from ggt_lab.campaign.events import Body
-from ggt_lab.campaign.journal import Journal
-from ggt_lab.campaign.late import late_samples
-from ggt_lab.campaign.places import Places
-from ggt_lab.campaign.record import Record
-from ggt_lab.campaign.replay import applied
+from ggt_lab.journal import events
+from ggt_lab.journal.amended import unread
+from ggt_lab.journal.events import Body
+from ggt_lab.journal.record import Record
+from ggt_lab.journal.replay import applied
+from ggt_lab.journal.store import Journal
+from ggt_lab.labs.files.late_samples import late_samples
+from ggt_lab.labs.files.plate_index import Places
 from ggt_lab.pools.rounds import Round
 from ggt_lab.pools.sets import Listed
 from ggt_lab.stages.liquid import SLACK, drawn_by

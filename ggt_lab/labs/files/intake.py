@@ -13,13 +13,13 @@ from ggt_lab.base.files import read_bytes
 from ggt_lab.base.shell import operator
 from ggt_lab.bench.judge import NO_AMPLIFICATION
 from ggt_lab.bench.readouts import Entry, as_evidence
-from ggt_lab.campaign import events
-from ggt_lab.campaign.changes import edited_cut_off
-from ggt_lab.campaign.journal import Journal
-from ggt_lab.campaign.places import Places
-from ggt_lab.campaign.record import Record
-from ggt_lab.campaign.replay import applied
-from ggt_lab.campaign.submission import RejectedError, Request, Submission
+from ggt_lab.journal import events
+from ggt_lab.journal.protocol_changes import edited_cut_off
+from ggt_lab.journal.record import Record
+from ggt_lab.journal.replay import applied
+from ggt_lab.journal.store import Journal
+from ggt_lab.labs.files.plate_index import Places
+from ggt_lab.labs.files.submission import RejectedError, Request, Submission
 from ggt_lab.pools.readings import Readings
 from ggt_lab.pools.rounds import Round
 

@@ -5,10 +5,11 @@ from typing import Any
 
 from ggt_lab.assay.qpcr import Qpcr
 from ggt_lab.base.errors import Objection, counted, listed, nearest
-from ggt_lab.campaign.bench_checks import bench_problems
-from ggt_lab.campaign.release_checks import release_problems
-from ggt_lab.campaign.setup import Setup, read_setup
-from ggt_lab.campaign.targets import target_problems
+from ggt_lab.preparation.bench_checks import bench_problems
+from ggt_lab.preparation.reading import read_setup
+from ggt_lab.preparation.release_checks import release_problems
+from ggt_lab.preparation.setup import Setup
+from ggt_lab.preparation.target_checks import target_problems
 from ggt_lab.protocol.document import Document, Place
 from ggt_lab.protocol.labs import ONE_CUT_OFF, FilesLab, SimulatedLab
 from ggt_lab.protocol.models import Protocol

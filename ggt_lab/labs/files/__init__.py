@@ -1,0 +1,1 @@
+"""The lab that works by files: rounds go out as worklists, and readouts and amendments come back."""

@@ -1,0 +1,48 @@
+"""What a lab should know before the first round."""
+
+import math
+import re
+from collections.abc import Iterator
+
+import numpy as np
+
+from ggt_lab.assay.qpcr import Qpcr
+from ggt_lab.base.errors import counted, listed
+from ggt_lab.bench.worklists.table import dead_volume
+from ggt_lab.preparation.setup import Setup
+from ggt_lab.stages.loads.sizing import out_of_reach
+
+_CONTROL = re.compile(r"(?i)(ntc|blank|water|pos(itive)?|neg(ative)?)([ _-]?(control|ctrl))?|[pn]c")
+TAKE_CTS = "`assay: {model: qpcr}` takes each Ct as evidence, and follows up every amplification."
+
+
+def before_the_first_round(setup: Setup) -> Iterator[str]:
+    brief, lab = setup.brief, setup.files_lab
+    if setup.sheet and (empty := setup.sheet.empty_places):
+        yield f"Left out {counted(len(empty), 'empty place')} of the sheet: {listed(empty, 100)}."
+    if controls := [name for name in setup.samples.names or () if _CONTROL.fullmatch(name)]:
+        yield f"The sheet's {listed(controls)} will be pooled as samples. If they are controls, take them off it."
+    if lab and lab.volumes and (dead := dead_volume(lab, setup.samples)) > lab.volumes.dead:
+        if np.isfinite(setup.volumes()).all():
+            yield f"The robot cannot draw a sample's last {dead:g} µL, so that counts in place of volumes.dead."
+        else:
+            yield f"The robot cannot draw a sample's last {dead:g} µL. State volumes.sample, or it may draw air."
+    if brief.liquid and (short := np.flatnonzero(brief.liquid.uses(1) < 2)).size:
+        yield f"Too little may be left to test {listed(setup.samples.ids(short))} alone, at `min_pool`."
+    if isinstance(brief.assay, Qpcr):
+        yield from dict.fromkeys(filter(None, map(out_of_reach, brief.by_target().values())))
+    elif (cut_off := ct_cut_off(setup)) and brief.largest_pool > 1:
+        yield f"{cost_of_pooling(brief.largest_pool, cut_off)} {TAKE_CTS}"
+
+
+def ct_cut_off(setup: Setup) -> float | None:
+    rule = setup.files_lab and setup.files_lab.positive_if
+    return rule.ct_below if rule else None
+
+
+def cost_of_pooling(size: int, cut_off: float) -> str:
+    cycles = math.log2(size)
+    return (
+        f"A pool of {size:,} costs {cycles:.1f} cycles, so a positive weaker than Ct {cut_off - cycles:.1f} reads past "
+        f"the cut-off of {cut_off:g} in it, and the confidence does not allow for that."
+    )

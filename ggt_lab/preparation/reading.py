@@ -1,0 +1,92 @@
+"""Reading the files that a protocol names."""
+
+import hashlib
+import logging
+from collections.abc import Callable
+from dataclasses import replace
+from pathlib import Path
+
+from ggt_lab.base.errors import GgtLabError, listed
+from ggt_lab.base.files import read_bytes
+from ggt_lab.bench.cts import read_positives_cts, with_cts_read
+from ggt_lab.bench.designs import read_design
+from ggt_lab.bench.samples import Samples, SampleSheet, read_sample_sheet
+from ggt_lab.preparation.setup import Setup
+from ggt_lab.protocol.labs import SimulatedLab
+from ggt_lab.protocol.models import Protocol
+from ggt_lab.protocol.stages import Screen
+
+log = logging.getLogger("ggt_lab")
+
+
+def read_setup(protocol: Protocol, folder: Path, *, by_function: bool = False, under_way: Setup | None = None) -> Setup:
+    hashes = {}
+
+    def read(name: str) -> tuple[bytes, str]:
+        data = read_bytes(folder / name)
+        hashes[Path(name).name] = hashlib.sha256(data).hexdigest()
+        return data, str(folder / name)
+
+    if isinstance(protocol.samples, int):
+        sheet, samples = None, Samples(protocol.samples)
+    else:
+        content = read(protocol.samples)
+        same = under_way and hashes[Path(protocol.samples).name] in under_way.hashes.values()
+        kept = (
+            under_way.stated.samples
+            if under_way and same and under_way.protocol.sheet_columns == protocol.sheet_columns
+            else None
+        )
+        sheet = _sheet(*content, protocol, kept)
+        samples = _but_for_amendments(sheet.samples, under_way) if under_way else sheet.samples
+    files = [spec.design for spec in protocol.specs if isinstance(spec, Screen) and spec.from_file]
+    design = read_design(*read(files[0]), samples)[0] if files else None
+    return Setup(_with_cts(protocol, read), samples, design, by_function, hashes, sheet)
+
+
+def _but_for_amendments(sheet: Samples, under_way: Setup) -> Samples:
+    """The campaign's own samples, where the sheet was only edited to say what its amendments say."""
+    own, now = under_way.stated.samples, under_way.samples
+    amended = set(now.ids([*under_way.dropped, *range(own.count, now.count)]))
+    if not amended or sheet == own or sheet.rows_but(amended) != own.rows_but(amended):
+        return sheet
+    places = [sheet.find(name) for name in own.ids(range(own.count))]
+    carried = {
+        name: [
+            before if at is None else values[at]
+            for at, before in zip(places, own.carried.get(name) or [""] * own.count, strict=True)
+        ]
+        for name, values in sheet.carried.items()
+    }
+    return replace(own, carried=carried)
+
+
+def _sheet(data: bytes, file: str, protocol: Protocol, kept: Samples | None) -> SampleSheet:
+    """A campaign under way keeps the samples that it read from this very file, however it would be read now."""
+    try:
+        sheet = read_sample_sheet(data, file, protocol.sheet_columns, protocol.release.columns)
+    except GgtLabError as error:
+        if kept is None or set(protocol.release.columns) != set(kept.carried):
+            raise
+        log.warning("Warning: this campaign goes on, but a new one would be refused: %s", error)
+        return SampleSheet(kept, {}, [])
+    if kept is None or kept == sheet.samples:
+        return sheet
+    log.warning(
+        "Warning: %s would now be read differently. This campaign keeps its samples, which begin %s; check them "
+        "and their wells in bench.html against the racks.",
+        *(file, listed(kept.ids(range(min(kept.count, 3))))),
+    )
+    return SampleSheet(kept, {}, [])
+
+
+def _with_cts(protocol: Protocol, read: Callable[[str], tuple[bytes, str]]) -> Protocol:
+    lab = protocol.lab
+    if isinstance(lab, SimulatedLab):
+        cts = read_positives_cts(*read(lab.cts)) if isinstance(lab.cts, str) else lab.cts
+        lab = lab.model_copy(update={"cts": cts, "assay": lab.assay and with_cts_read(lab.assay, read)})
+    targets = {
+        name: target.model_copy(update={"assay": target.assay and with_cts_read(target.assay, read)})
+        for name, target in protocol.targets.items()
+    }
+    return protocol.model_copy(update={"assay": with_cts_read(protocol.assay, read), "lab": lab, "targets": targets})
