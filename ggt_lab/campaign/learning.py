@@ -28,7 +28,7 @@ from ggt_lab.decoders.loads.doubted import ct_cells
 from ggt_lab.journal.store import read_record
 from ggt_lab.pools.sets import Listed
 from ggt_lab.stages.belief import LoadBelief, belief_of
-from ggt_lab.stages.brief import Finding, Turn
+from ggt_lab.stages.interface import Finding, StageInput
 
 PASSES, RATE_NODES, SPREAD_NODES = 8, 200, 30
 START = {"sensitivity": 0.85, "specificity": 0.95}
@@ -43,9 +43,9 @@ class Learnt(NamedTuple):
     unsure: int  # runs whose list is more likely wrong than right
 
 
-def read_runs(folders: Sequence[Path]) -> dict[str, list[Turn]]:
+def read_runs(folders: Sequence[Path]) -> dict[str, list[StageInput]]:
     """By target. A copy of a run counts once."""
-    targets: dict[str, list[Turn]] = {}
+    targets: dict[str, list[StageInput]] = {}
     seen = []
     for folder in folders:
         record = read_record(folder)
@@ -56,26 +56,26 @@ def read_runs(folders: Sequence[Path]) -> dict[str, list[Turn]]:
         if record.trail in seen:
             continue
         seen.append(record.trail)
-        for name, turn in Turn(record.brief, 0, record.rounds, Finding(), in_turn).by_target().items():
-            first, *_ = targets.setdefault(name, []) or [turn]
-            if turn.brief.assay.model_dump(exclude=_FITTED) != first.brief.assay.model_dump(exclude=_FITTED):
+        for name, inputs in StageInput(record.settings, 0, record.rounds, Finding(), in_turn).by_target().items():
+            first, *_ = targets.setdefault(name, []) or [inputs]
+            if inputs.settings.assay.model_dump(exclude=_FITTED) != first.settings.assay.model_dump(exclude=_FITTED):
                 raise GgtLabError(f"{folder}: its assay has another curve than the runs before it; fit it separately")
-            targets[name].append(turn)
+            targets[name].append(inputs)
     return targets
 
 
-def learn(runs: Sequence[Turn]) -> Learnt:
+def learn(runs: Sequence[StageInput]) -> Learnt:
     """What the protocols stated plays no part: only the pools and the plates' controls do."""
     stated, seen = (
-        runs[-1].brief.assay,
-        ControlCounts(*map(sum, zip(*(run.brief.controls for run in runs), strict=True))),
+        runs[-1].settings.assay,
+        ControlCounts(*map(sum, zip(*(run.settings.controls for run in runs), strict=True))),
     )
     before = {
         "sensitivity": rate_belief(seen.hits + JEFFREYS, seen.misses + JEFFREYS, RATE_NODES),
         "specificity": rate_belief(seen.clean + JEFFREYS, seen.strays + JEFFREYS, RATE_NODES),
     } | ({"ct_sd": spread_belief(stated.ct_sd, 1, SPREAD_NODES)} if isinstance(stated, Qpcr) else {})
     figures: Mapping[str, float] = START | ({"ct_sd": stated.ct_sd} if isinstance(stated, Qpcr) else {})
-    hint, samples = None, sum(run.brief.samples for run in runs)
+    hint, samples = None, sum(run.settings.samples for run in runs)
     for _ in range(PASSES):
         cells, counts, confidences = zip(*(_decoded(run, figures, hint) for run in runs), strict=True)
         hint = min((sum(counts) + JEFFREYS) / samples, 0.5)
@@ -89,10 +89,12 @@ def learn(runs: Sequence[Turn]) -> Learnt:
     return Learnt(assay, beliefs, len(runs), pools, sum(confidence < 0.5 for confidence in confidences))
 
 
-def _decoded(run: Turn, figures: Mapping[str, float], hint: float | None) -> tuple[Cells, float, float]:
+def _decoded(run: StageInput, figures: Mapping[str, float], hint: float | None) -> tuple[Cells, float, float]:
     """A run under these figures, with its expected count of positives and its confidence."""
-    brief = replace(run.brief, assay=exact_at(run.brief.assay, figures), prevalence=hint or run.brief.prevalence)
-    belief = belief_of(replace(run, brief=brief))
+    settings = replace(
+        run.settings, assay=exact_at(run.settings.assay, figures), prevalence=hint or run.settings.prevalence
+    )
+    belief = belief_of(replace(run, settings=settings))
     count = float(belief.posterior.probabilities.sum())
     if isinstance(belief, LoadBelief):
         return ct_cells(belief.explanation.evidence, belief.posterior), count, belief.posterior.confidence

@@ -13,15 +13,16 @@ from ggt_lab.labs.function import FunctionLab
 from ggt_lab.labs.panel import AnySimulated
 from ggt_lab.pools.readings import Readings
 from ggt_lab.pools.rounds import History, Round
-from ggt_lab.stages.brief import Brief, Finding, Plan, Review, Turn
+from ggt_lab.stages.interface import Finding, NextRound, Review, StageInput
+from ggt_lab.stages.settings import Settings
 
 
 class Host(Protocol):
     """Where stages and the simulated lab do their work."""
 
-    def step(self, brief: Brief, stage: int, history: History, estimate: Finding) -> Plan | Finding: ...
+    def step(self, settings: Settings, stage: int, history: History, estimate: Finding) -> NextRound | Finding: ...
 
-    def review(self, brief: Brief, history: History) -> Review: ...
+    def review(self, settings: Settings, history: History) -> Review: ...
 
     def read(self, lab: AnySimulated, round_: Round) -> Readings: ...
 
@@ -33,15 +34,15 @@ class InProcess:
     def __init__(self, workers: Workers = in_turn) -> None:
         self._workers = workers
 
-    def step(self, brief: Brief, stage: int, history: History, estimate: Finding) -> Plan | Finding:
+    def step(self, settings: Settings, stage: int, history: History, estimate: Finding) -> NextRound | Finding:
         from ggt_lab.stages.step import step  # imports Numba
 
-        return step(Turn(brief, stage, history, estimate, self._workers))
+        return step(StageInput(settings, stage, history, estimate, self._workers))
 
-    def review(self, brief: Brief, history: History) -> Review:
+    def review(self, settings: Settings, history: History) -> Review:
         from ggt_lab.stages.review import review
 
-        return review(Turn(brief, len(brief.stages) - 1, history, Finding(), self._workers))
+        return review(StageInput(settings, len(settings.stages) - 1, history, Finding(), self._workers))
 
     def read(self, lab: AnySimulated, round_: Round) -> Readings:
         return lab.read(round_)
@@ -57,10 +58,10 @@ def advance(
     simulated = lab if isinstance(lab, AnySimulated) else None
     while (record := journal.read()).calls is None:
         if (round_ := record.pending) is None:
-            answer = host.step(record.brief, len(record.findings), record.rounds, record.estimate)
+            answer = host.step(record.settings, len(record.findings), record.rounds, record.estimate)
             event = _event(record, answer, simulated)
         elif record.needs_review:
-            review = host.review(record.brief, record.rounds)
+            review = host.review(record.settings, record.rounds)
             event = events.Event("release", {key: own.tolist() for key, own in review._asdict().items()})
         elif simulated:
             event = events.readout_event(round_.number, host.read(simulated, round_))
@@ -77,7 +78,7 @@ def advance(
     return record
 
 
-def _event(record: Record, answer: Plan | Finding, simulated: AnySimulated | None) -> events.Event:
+def _event(record: Record, answer: NextRound | Finding, simulated: AnySimulated | None) -> events.Event:
     stage = len(record.findings)
     if isinstance(answer, Finding):
         calls, covers_ct = answer.calls, record.setup.covers_ct
@@ -85,6 +86,6 @@ def _event(record: Record, answer: Plan | Finding, simulated: AnySimulated | Non
         return events.stage_event(stage, answer, marks)
     lab, number = record.setup.files_lab, len(record.rounds) + 1
     pools = answer.pools.listed() if lab else answer.pools
-    kind, awaited = record.setup.brief.stages[stage].name, Readings.awaiting(len(pools))
+    kind, awaited = record.setup.settings.stages[stage].name, Readings.awaiting(len(pools))
     round_ = Round(number, stage, kind, pools, awaited, answer.notes, answer.names)
     return events.round_event(round_, lay_out(lab, number, len(pools), record.setup.control_wells) if lab else None)

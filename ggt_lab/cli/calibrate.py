@@ -93,7 +93,7 @@ def _from_runs(folders: tuple[Path, ...], target: str | None) -> Iterator[str]:
     if not (chosen := [name for name in runs if target is None or name.casefold() == target.casefold()]):
         raise GgtLabError(f"--target: no run has the target {target!r}; they have {listed([*map(repr, runs)])}")
     for name in chosen:
-        fit, stated = learn(runs[name]), runs[name][-1].brief.assay
+        fit, stated = learn(runs[name]), runs[name][-1].settings.assay
         estimates = {key: belief.estimate() for key, belief in fit.beliefs.items()}
         keys = fit.assay.model_dump(mode="json", exclude_none=True)
         lines = [

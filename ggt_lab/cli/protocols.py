@@ -78,13 +78,13 @@ def validate(protocol: Path) -> None:
         say(f"Next: {command('simulate', protocol)}")
         return
     setup = load_setup(document)
-    brief = setup.brief
-    caps = [f"pools of up to {brief.largest_pool:,}"] + (
-        [] if brief.max_uses is None else [f"{counted(int(brief.max_uses.min()), 'use')} of the scarcest sample"]
+    settings = setup.settings
+    caps = [f"pools of up to {settings.largest_pool:,}"] + (
+        [] if settings.max_uses is None else [f"{counted(int(settings.max_uses.min()), 'use')} of the scarcest sample"]
     )
     say(
-        f"{protocol} is valid: {counted(brief.samples, 'sample')}; "
-        f"{', '.join(spec.name for spec in brief.stages)}; {'; '.join(caps)}."
+        f"{protocol} is valid: {counted(settings.samples, 'sample')}; "
+        f"{', '.join(spec.name for spec in settings.stages)}; {'; '.join(caps)}."
     )
     for line in understood(setup):
         say(one_line(line))

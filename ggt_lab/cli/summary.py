@@ -207,7 +207,7 @@ class Narrator:
             if line not in self._told:
                 self._told.add(line)
                 note(one_line(line), "red" if line.startswith("RECALL") else None)
-        stages = record.setup.brief.stages
+        stages = record.setup.settings.stages
         if pending := record.pending:
             self._bar.show(
                 len(pending.pools) - pending.awaited, len(pending.pools), f"Round {pending.number}: pools read"

@@ -10,7 +10,8 @@ from ggt_lab.cluster.session import RETRIES
 from ggt_lab.labs.panel import AnySimulated
 from ggt_lab.pools.readings import Readings
 from ggt_lab.pools.rounds import History, Round
-from ggt_lab.stages.brief import Brief, Finding, Plan, Review
+from ggt_lab.stages.interface import Finding, NextRound, Review
+from ggt_lab.stages.settings import Settings
 
 T = TypeVar("T")
 
@@ -28,11 +29,11 @@ def on_ray(function: Callable[[Any, Any], T], shared: Any, items: Sequence[Any])
 
 
 class StageActor:
-    def step(self, brief: Brief, stage: int, history: History, estimate: Finding) -> Plan | Finding:
-        return InProcess(on_ray).step(brief, stage, history, estimate)
+    def step(self, settings: Settings, stage: int, history: History, estimate: Finding) -> NextRound | Finding:
+        return InProcess(on_ray).step(settings, stage, history, estimate)
 
-    def review(self, brief: Brief, history: History) -> Review:
-        return InProcess(on_ray).review(brief, history)
+    def review(self, settings: Settings, history: History) -> Review:
+        return InProcess(on_ray).review(settings, history)
 
 
 class LabActor:

@@ -6,7 +6,8 @@ from ggt_lab.cluster.session import Link
 from ggt_lab.labs.panel import AnySimulated
 from ggt_lab.pools.readings import Readings
 from ggt_lab.pools.rounds import History, Round
-from ggt_lab.stages.brief import Brief, Finding, Plan, Review
+from ggt_lab.stages.interface import Finding, NextRound, Review
+from ggt_lab.stages.settings import Settings
 
 
 class RayHost:
@@ -14,16 +15,18 @@ class RayHost:
         self._link = Link(address)
         self._actors: dict[str, Any] = {}
 
-    def step(self, brief: Brief, stage: int, history: History, estimate: Finding) -> Plan | Finding:
+    def step(self, settings: Settings, stage: int, history: History, estimate: Finding) -> NextRound | Finding:
         session = self._link.session()
         # The screen's actor starts while the estimate's works. It hosts the stages after it too: each new
         # process costs seconds of imports.
-        actor, *_ = (self._actor("estimate" if spec.name == "estimate" else "screen") for spec in brief.stages[stage:])
-        answer: Plan | Finding = session.get(actor.step.remote(brief, stage, history, estimate))
+        actor, *_ = (
+            self._actor("estimate" if spec.name == "estimate" else "screen") for spec in settings.stages[stage:]
+        )
+        answer: NextRound | Finding = session.get(actor.step.remote(settings, stage, history, estimate))
         return answer
 
-    def review(self, brief: Brief, history: History) -> Review:
-        review: Review = self._link.session().get(self._actor("screen").review.remote(brief, history))
+    def review(self, settings: Settings, history: History) -> Review:
+        review: Review = self._link.session().get(self._actor("screen").review.remote(settings, history))
         return review
 
     def read(self, lab: AnySimulated, round_: Round) -> Readings:

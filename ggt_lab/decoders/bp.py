@@ -14,7 +14,7 @@ from ggt_lab.decoders.neighbours import rival_odds
 from ggt_lab.decoders.posterior import EFFORTS, infer
 from ggt_lab.decoders.prior import Prior
 from ggt_lab.decoders.propagation import Beliefs, propagate
-from ggt_lab.decoders.state import climb, make_target
+from ggt_lab.decoders.state import climb, make_density
 from ggt_lab.theory.information import log2_lists
 
 ATTEMPTS = ((0.3, 60), (0.6, 150), (0.85, 300))  # damping, and the most iterations
@@ -25,7 +25,7 @@ _A_GUESS = "so the list is only a guess. Use more pools, or `decoder: posterior`
 
 def decode_by_bp(evidence: Evidence, prior: Prior, error: float) -> Calls:
     """The likeliest samples, then any single change that makes the whole list more probable."""
-    target, tries = make_target(evidence, prior), list[tuple[float, int, Array, Beliefs]]()
+    target, tries = make_density(evidence, prior), list[tuple[float, int, Array, Beliefs]]()
     for damping, iterations in ATTEMPTS:
         beliefs = propagate(evidence, prior, damping, iterations)
         members, log_posterior = climb(target, beliefs.likeliest(prior))

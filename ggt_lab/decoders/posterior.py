@@ -18,8 +18,8 @@ from ggt_lab.decoders.model_checks import checked, impossible_pools, not_cleared
 from ggt_lab.decoders.neighbours import Neighbours, neighbours
 from ggt_lab.decoders.prior import Prior
 from ggt_lab.decoders.propagation import propagate
-from ggt_lab.decoders.sampler import Job, Visits, climbed, run_chain
-from ggt_lab.decoders.state import Target, make_target
+from ggt_lab.decoders.sampler import ChainSpec, Visits, climbed, run_chain
+from ggt_lab.decoders.state import Density, make_density
 from ggt_lab.pools.sets import Listed
 
 CHAINS = 4
@@ -34,7 +34,7 @@ DISAGREEING_CHAINS = "The chains still disagree after extra work, so the confide
 
 @dataclass(frozen=True, eq=False)
 class Posterior:
-    target: Target
+    density: Density
     best: Array  # the most probable list
     confidence: float  # that it is exactly right
     probabilities: Array  # [samples]
@@ -68,20 +68,20 @@ def infer(
     efforts: tuple[int, ...] = EFFORTS,
     correction: Correction | None = None,
 ) -> Posterior:
-    target = make_target(evidence, prior)
+    density = make_density(evidence, prior)
     peaks: tuple[Array, ...] = ()
     for effort in efforts:
-        jobs = [
-            Job(derive(seed, effort, chain), prior.expected, SEARCHES, 2 * effort, SWEEPS * effort, peaks)
+        specs = [
+            ChainSpec(derive(seed, effort, chain), prior.expected, SEARCHES, 2 * effort, SWEEPS * effort, peaks)
             for chain in range(CHAINS)
         ]
-        chains = workers(run_chain, target, jobs)
+        chains = workers(run_chain, density, specs)
         tops = [draws.lists[int(np.argmax(draws.log_posteriors))] for _, draws in chains]
-        found = climbed(target, [*tops, *(peak for own, _ in chains for peak in own.lists)])
+        found = climbed(density, [*tops, *(peak for own, _ in chains for peak in own.lists)])
         drawn = [draws for _, draws in chains]
         if correction:
             found, drawn = _corrected(found, drawn, correction)
-        posterior = _combine(target, found, drawn, generator(seed, "near"), correction)
+        posterior = _combine(density, found, drawn, generator(seed, "near"), correction)
         # The draws must be enough to tell the doubt from the allowed error.
         close = posterior.confidence > 1 - 2 * error and (1 - posterior.confidence) * 8 > error
         if posterior.mixed and not (close and effort == efforts[0]):
@@ -113,12 +113,16 @@ def _corrected(peaks: Visits, chains: list[Visits], correction: Correction) -> t
 
 
 def _combine(
-    target: Target, peaks: Visits, chains: list[Visits], rng: np.random.Generator, correction: Correction | None = None
+    density: Density,
+    peaks: Visits,
+    chains: list[Visits],
+    rng: np.random.Generator,
+    correction: Correction | None = None,
 ) -> Posterior:
     n = peaks.lists.samples
     top = int(np.argmax(np.round(peaks.log_posteriors, 6)))
     best = np.sort(peaks.lists[top]).astype(np.int64)
-    near = neighbours(target, Listed.of(n, [best]), np.array([NEIGHBOURS]), rng)
+    near = neighbours(density, Listed.of(n, [best]), np.array([NEIGHBOURS]), rng)
     if correction:
         near = near._replace(odds=near.odds * np.exp(correction.of_moves(best, near.added, near.dropped)))
     near_odds = 1 + float(near.odds @ near.stands_for)
@@ -144,7 +148,7 @@ def _combine(
         confidence = min(confidence, max(min(near_shares), 0.0) / near_odds)
     counts = np.trim_zeros(counts[: n + 1], "b")
     seen = seen._replace(draws=np.maximum(seen.draws / draws.draws.sum(), confidence * seen_odds))
-    return Posterior(target, best, confidence, np.clip(probabilities, 0, 1), counts, draws, seen, mixed)
+    return Posterior(density, best, confidence, np.clip(probabilities, 0, 1), counts, draws, seen, mixed)
 
 
 def _merged(parts: list[Visits]) -> Visits:

@@ -7,7 +7,7 @@ import numpy as np
 
 from ggt_lab.base.arrays import Array
 from ggt_lab.base.compiled import kernel
-from ggt_lab.decoders.state import State, Target, climb, fill, free, log_posterior, offer, start
+from ggt_lab.decoders.state import Density, State, climb, fill, free, log_posterior, offer, start
 from ggt_lab.pools.kernels import mix
 from ggt_lab.pools.sets import Listed
 
@@ -23,7 +23,7 @@ class Visits(NamedTuple):
     draws: Array  # 0 for a peak that was only found
 
 
-class Job(NamedTuple):
+class ChainSpec(NamedTuple):
     seed: int
     start: float  # about how many positives to start with
     searches: int
@@ -32,31 +32,31 @@ class Job(NamedTuple):
     peaks: tuple[Array, ...]  # found earlier
 
 
-def run_chain(target: Target, job: Job) -> tuple[Visits, Visits]:
+def run_chain(density: Density, spec: ChainSpec) -> tuple[Visits, Visits]:
     """Anneal from scattered starts to find the peaks, then draw. Returns the peaks and the draws."""
-    rng, n = np.random.default_rng(job.seed), len(target.by_sample)
-    fixed = target.by_count[:-1].min() < -1e20
-    found = list(job.peaks)
-    for _ in range(job.searches):
-        count = job.start if fixed else min(job.start * 4 ** rng.uniform(-1, 1), n)
+    rng, n = np.random.default_rng(spec.seed), len(density.by_sample)
+    fixed = density.by_count[:-1].min() < -1e20
+    found = list(spec.peaks)
+    for _ in range(spec.searches):
+        count = spec.start if fixed else min(spec.start * 4 ** rng.uniform(-1, 1), n)
         members = rng.choice(n, round(count), replace=False).astype(np.int32)
-        found.append(_anneal(target, members, job.cooling, not fixed, rng))
-    peaks = climbed(target, found)
-    return peaks, draw(target, peaks, job.sweeps, not fixed, rng)
+        found.append(_anneal(density, members, spec.cooling, not fixed, rng))
+    peaks = climbed(density, found)
+    return peaks, draw(density, peaks, spec.sweeps, not fixed, rng)
 
 
-def climbed(target: Target, lists: list[Array]) -> Visits:
+def climbed(density: Density, lists: list[Array]) -> Visits:
     """The distinct peaks above the lists."""
-    tops = [climb(target, members.astype(np.int32)) for members in lists]
+    tops = [climb(density, members.astype(np.int32)) for members in lists]
     keys, first = np.unique(np.array([key_of(members) for members, _ in tops], np.uint64), return_index=True)
-    peaks = Listed.of(len(target.by_sample), [tops[at][0] for at in first])
+    peaks = Listed.of(len(density.by_sample), [tops[at][0] for at in first])
     return Visits(peaks, keys, np.array([tops[at][1] for at in first]), np.zeros(len(keys)))
 
 
-def draw(target: Target, peaks: Visits, sweeps: int, any_count: bool, rng: np.random.Generator) -> Visits:
+def draw(density: Density, peaks: Visits, sweeps: int, any_count: bool, rng: np.random.Generator) -> Visits:
     odds = np.exp(peaks.log_posteriors - peaks.log_posteriors.max())
     lists = (peaks.lists.starts, peaks.lists.members)
-    starts, members, *rest = _walk(target, *lists, peaks.keys, np.cumsum(odds), sweeps, any_count, rng)
+    starts, members, *rest = _walk(density, *lists, peaks.keys, np.cumsum(odds), sweeps, any_count, rng)
     return Visits(Listed(peaks.lists.samples, starts, members), *rest)
 
 
@@ -69,7 +69,7 @@ def key_of(members: Array) -> Any:
 
 
 @kernel
-def _move_slots(target: Target, state: State, moves: int, stays: Array, rng: np.random.Generator) -> bool:
+def _move_slots(density: Density, state: State, moves: int, stays: Array, rng: np.random.Generator) -> bool:
     """Gibbs moves on random slots. Returns whether the list changed.
 
     `stays` remembers each slot's chance of keeping its content while the list stands still, so that a
@@ -80,9 +80,9 @@ def _move_slots(target: Target, state: State, moves: int, stays: Array, rng: np.
         slot, u = int(rng.random() * (state.size[0] + 1)), rng.random()
         if u < stays[slot]:
             continue
-        was = free(target, state, slot)
+        was = free(density, state, slot)
         # A list of k is reached through one of k + 1 slots; the penalty makes up for that.
-        none, total = offer(target, state, was, math.log((state.size[0] + 2) / (state.size[0] + 1)))
+        none, total = offer(density, state, was, math.log((state.size[0] + 2) / (state.size[0] + 1)))
         stays[slot] = (state.odds[was] if was >= 0 else none) / total
         chosen = was
         if u >= stays[slot]:
@@ -95,7 +95,7 @@ def _move_slots(target: Target, state: State, moves: int, stays: Array, rng: np.
                         rest -= state.odds[sample]
                         if rest < 0:
                             break
-        fill(target, state, slot, chosen)
+        fill(density, state, slot, chosen)
         if chosen != was:
             changed = True
             stays[: state.size[0] + 2] = 0.0
@@ -103,7 +103,7 @@ def _move_slots(target: Target, state: State, moves: int, stays: Array, rng: np.
 
 
 @kernel
-def _flip_all(target: Target, state: State, rng: np.random.Generator) -> bool:
+def _flip_all(density: Density, state: State, rng: np.random.Generator) -> bool:
     """A Gibbs flip of each sample, which moves the count far faster than the spare slot does."""
     changed, last = False, state.steps.shape[1] - 1
     # One exponential clock serves all samples: a flip comes where their hazards use it up.
@@ -111,12 +111,12 @@ def _flip_all(target: Target, state: State, rng: np.random.Generator) -> bool:
     for sample in range(len(state.gains)):
         size, held = state.size[0], state.barred[sample] != 0
         if held:
-            z = target.by_count[size - 1] - target.by_count[size] - target.by_sample[sample]
-            for at in range(target.sample_starts[sample], target.sample_starts[sample + 1]):
-                pool = target.sample_pools[at]
-                z -= state.steps[target.rows[pool], min(state.counts[pool] - 1, last)]
+            z = density.by_count[size - 1] - density.by_count[size] - density.by_sample[sample]
+            for at in range(density.sample_starts[sample], density.sample_starts[sample + 1]):
+                pool = density.sample_pools[at]
+                z -= state.steps[density.rows[pool], min(state.counts[pool] - 1, last)]
         else:
-            z = state.gains[sample] + target.by_count[size + 1] - target.by_count[size]
+            z = state.gains[sample] + density.by_count[size + 1] - density.by_count[size]
         if z < -25:
             continue
         clock -= math.exp(z) if z < -9 else math.log1p(math.exp(min(z, 50.0)))
@@ -126,33 +126,33 @@ def _flip_all(target: Target, state: State, rng: np.random.Generator) -> bool:
                 slot = 0
                 while state.members[slot] != sample:
                     slot += 1
-                free(target, state, slot)
+                free(density, state, slot)
             else:
-                fill(target, state, size, sample)
+                fill(density, state, size, sample)
     return changed
 
 
 @kernel
-def _sweep(target: Target, state: State, moves: int, stays: Array, any_count: bool, rng: np.random.Generator) -> bool:
-    flipped = any_count and _flip_all(target, state, rng)
+def _sweep(density: Density, state: State, moves: int, stays: Array, any_count: bool, rng: np.random.Generator) -> bool:
+    flipped = any_count and _flip_all(density, state, rng)
     if flipped:
         stays[: state.size[0] + 2] = 0.0
-    return _move_slots(target, state, moves, stays, rng) or flipped
+    return _move_slots(density, state, moves, stays, rng) or flipped
 
 
 @kernel
-def _anneal(target: Target, members: Array, cooling: int, any_count: bool, rng: np.random.Generator) -> Array:
+def _anneal(density: Density, members: Array, cooling: int, any_count: bool, rng: np.random.Generator) -> Array:
     for blur in BLURS:
-        state, stays = start(target, members, blur), np.zeros(len(target.by_sample) + 2)
+        state, stays = start(density, members, blur), np.zeros(len(density.by_sample) + 2)
         for _ in range(cooling):
-            _sweep(target, state, min(state.size[0] + 1, 200), stays, any_count, rng)
+            _sweep(density, state, min(state.size[0] + 1, 200), stays, any_count, rng)
         members = state.members[: state.size[0]].copy()
     return members
 
 
 @kernel
 def _walk(
-    target: Target,
+    density: Density,
     peak_starts: Array,
     peak_members: Array,
     peak_keys: Array,
@@ -164,7 +164,7 @@ def _walk(
     """Draw a list after each sweep. On a known peak the chain jumps among all of them, by their exact odds."""
     starts, members = np.zeros(sweeps + 1, np.int64), np.empty(1024, np.int32)
     keys, logs, draws = np.empty(sweeps, np.uint64), np.empty(sweeps), np.zeros(sweeps)
-    state, stays = start(target, peak_members[:0], 0.0), np.zeros(len(target.by_sample) + 2)
+    state, stays = start(density, peak_members[:0], 0.0), np.zeros(len(density.by_sample) + 2)
     key, kept, moves, warm_up = np.uint64(0), 0, 1, sweeps // 8 + 1
     for sweep in range(-warm_up, sweeps):
         jump = sweep == -warm_up
@@ -175,11 +175,11 @@ def _walk(
             while peak_odds[peak] < u:
                 peak += 1
             if peak_keys[peak] != key:
-                state = start(target, peak_members[peak_starts[peak] : peak_starts[peak + 1]], 0.0)
+                state = start(density, peak_members[peak_starts[peak] : peak_starts[peak + 1]], 0.0)
                 stays[: state.size[0] + 2] = 0.0
         if sweep < 0:  # fixed afterwards: a number of moves that follows the list would bias the draws
             moves = min(max(state.size[0] + 1, 3), 200)
-        _sweep(target, state, moves, stays, any_count, rng)
+        _sweep(density, state, moves, stays, any_count, rng)
         size = state.size[0]
         key = key_of(state.members[:size])
         if sweep < 0:
@@ -190,7 +190,7 @@ def _walk(
             for slot in range(size):
                 members[starts[kept] + slot] = state.members[slot]
             starts[kept + 1] = starts[kept] + size
-            keys[kept], logs[kept] = key, log_posterior(target, state)
+            keys[kept], logs[kept] = key, log_posterior(density, state)
             kept += 1
         draws[kept - 1] += 1
     return starts[: kept + 1], members[: starts[kept]], keys[:kept], logs[:kept], draws[:kept]

@@ -17,7 +17,7 @@ from ggt_lab.decoders.prior import NEVER, Prior
 NEGLIGIBLE = 40.0  # in log odds
 
 
-class Target(NamedTuple):
+class Density(NamedTuple):
     """The posterior, as arrays."""
 
     pool_starts: Array
@@ -41,63 +41,63 @@ class State(NamedTuple):
     odds: Array  # [samples]: what `offer` last worked out
 
 
-def make_target(evidence: Evidence, prior: Prior) -> Target:
+def make_density(evidence: Evidence, prior: Prior) -> Density:
     pools, by_sample = evidence.pools, evidence.pools.by_sample
     lists = (pools.starts, pools.members, by_sample.starts, by_sample.members)
-    return Target(*lists, *evidence.table, prior.by_sample, np.append(prior.by_count, NEVER))
+    return Density(*lists, *evidence.table, prior.by_sample, np.append(prior.by_count, NEVER))
 
 
 @kernel
-def start(target: Target, members: Array, blur: float) -> State:
+def start(density: Density, members: Array, blur: float) -> State:
     """The state of a list. `blur` mixes coin tosses into the assay, which flattens the landscape."""
-    n, (rows, width) = len(target.by_sample), target.likelihood.shape
+    n, (rows, width) = len(density.by_sample), density.likelihood.shape
     logs, steps = np.empty((rows, width)), np.zeros((rows, width))
     for row in range(rows):
         for count in range(width):
-            logs[row, count] = math.log(blur / 2 + (1 - blur) * target.likelihood[row, count])
+            logs[row, count] = math.log(blur / 2 + (1 - blur) * density.likelihood[row, count])
         for count in range(width - 1):
             steps[row, count] = logs[row, count + 1] - logs[row, count]
-    counts = np.zeros(len(target.rows), np.int32)
+    counts = np.zeros(len(density.rows), np.int32)
     state = State(
         np.empty(n, np.int32),
         np.zeros(1, np.int64),
         np.zeros(n),
         counts,
-        target.by_sample.copy(),
+        density.by_sample.copy(),
         logs,
         steps,
         np.empty(n),
     )
     for slot, sample in enumerate(members):
         state.members[slot], state.barred[sample] = sample, NEVER
-        for at in range(target.sample_starts[sample], target.sample_starts[sample + 1]):
-            counts[target.sample_pools[at]] += 1
+        for at in range(density.sample_starts[sample], density.sample_starts[sample + 1]):
+            counts[density.sample_pools[at]] += 1
     state.size[0] = len(members)
     for pool in range(len(counts)):
-        step = steps[target.rows[pool], min(counts[pool], width - 1)]
+        step = steps[density.rows[pool], min(counts[pool], width - 1)]
         if step != 0:
-            for at in range(target.pool_starts[pool], target.pool_starts[pool + 1]):
-                state.gains[target.pool_members[at]] += step
+            for at in range(density.pool_starts[pool], density.pool_starts[pool + 1]):
+                state.gains[density.pool_members[at]] += step
     return state
 
 
 @kernel
-def _shift(target: Target, state: State, sample: int, by: int) -> None:
+def _shift(density: Density, state: State, sample: int, by: int) -> None:
     last = state.steps.shape[1] - 1
-    gains, members = state.gains, target.pool_members
-    for at in range(target.sample_starts[sample], target.sample_starts[sample + 1]):
-        pool = target.sample_pools[at]
-        row, before = target.rows[pool], state.counts[pool]
+    gains, members = state.gains, density.pool_members
+    for at in range(density.sample_starts[sample], density.sample_starts[sample + 1]):
+        pool = density.sample_pools[at]
+        row, before = density.rows[pool], state.counts[pool]
         state.counts[pool] = before + by
         change = state.steps[row, min(before + by, last)] - state.steps[row, min(before, last)]
         if change != 0:
             # Unsigned indices spare the check for negative ones, in the hottest loop of the sampler.
-            for place in range(np.uint64(target.pool_starts[pool]), np.uint64(target.pool_starts[pool + 1])):
+            for place in range(np.uint64(density.pool_starts[pool]), np.uint64(density.pool_starts[pool + 1])):
                 gains[np.uint32(members[place])] += change
 
 
 @kernel
-def free(target: Target, state: State, slot: int) -> int:
+def free(density: Density, state: State, slot: int) -> int:
     """Empty a slot. Returns the sample that was in it, or -1 for the spare slot."""
     if slot == state.size[0]:
         return -1
@@ -105,29 +105,29 @@ def free(target: Target, state: State, slot: int) -> int:
     state.size[0] -= 1
     state.members[slot] = state.members[state.size[0]]
     state.barred[sample] = 0.0
-    _shift(target, state, sample, -1)
+    _shift(density, state, sample, -1)
     return sample
 
 
 @kernel
-def fill(target: Target, state: State, slot: int, sample: int) -> None:
+def fill(density: Density, state: State, slot: int, sample: int) -> None:
     """Put a sample, or none for -1, into a freed slot. Refilling as it was leaves every slot as it was."""
     if sample >= 0:
         state.members[state.size[0]] = state.members[slot]
         state.members[slot] = sample
         state.size[0] += 1
         state.barred[sample] = NEVER
-        _shift(target, state, sample, 1)
+        _shift(density, state, sample, 1)
 
 
 @kernel
-def offer(target: Target, state: State, was: int, penalty: float) -> tuple[float, float]:
+def offer(density: Density, state: State, was: int, penalty: float) -> tuple[float, float]:
     """Set `state.odds` for filling a slot freed of `was` with each sample. Returns the odds of none, and the total.
 
     `penalty` is taken from the log odds of every sample.
     """
     size = state.size[0]
-    none = target.by_count[size] - target.by_count[size + 1] + penalty
+    none = density.by_count[size] - density.by_count[size + 1] + penalty
     # Any scale that does not overflow will do, and finding the true top costs as much as all the rest.
     scale = max(none, state.gains[was]) if was >= 0 else none
     total = _exponentiate(state.gains, state.barred, scale, state.odds)
@@ -157,32 +157,32 @@ def _exponentiate(gains: Array, barred: Array, scale: float, odds: Array) -> flo
 
 
 @kernel
-def log_posterior(target: Target, state: State) -> float:
+def log_posterior(density: Density, state: State) -> float:
     last = state.logs.shape[1] - 1
-    total: float = target.by_count[state.size[0]]
+    total: float = density.by_count[state.size[0]]
     for sample in state.members[: state.size[0]]:
-        total += target.by_sample[sample]
+        total += density.by_sample[sample]
     for pool in range(len(state.counts)):
-        total += state.logs[target.rows[pool], min(state.counts[pool], last)]
+        total += state.logs[density.rows[pool], min(state.counts[pool], last)]
     return total
 
 
 @kernel
-def climb(target: Target, members: Array) -> tuple[Array, float]:
+def climb(density: Density, members: Array) -> tuple[Array, float]:
     """Make the best change to each slot in turn until none helps. Returns the list and its log posterior."""
-    state = start(target, members, 0.0)
+    state = start(density, members, 0.0)
     slot = calm = 0
     while calm <= state.size[0]:
         slot = (slot + 1) % (state.size[0] + 1)
-        was = free(target, state, slot)
+        was = free(density, state, slot)
         size = state.size[0]
-        none = target.by_count[size] - target.by_count[size + 1]
+        none = density.by_count[size] - density.by_count[size + 1]
         best, most = was, (state.gains[was] if was >= 0 else none) + 1e-7
         if was >= 0 and none > most:
             best, most = -1, none
         for sample in range(len(state.gains)):
             if state.gains[sample] + state.barred[sample] > most:
                 best, most = sample, state.gains[sample]
-        fill(target, state, slot, best)
+        fill(density, state, slot, best)
         calm = calm + 1 if best == was else 0
-    return state.members[: state.size[0]].copy(), log_posterior(target, state)
+    return state.members[: state.size[0]].copy(), log_posterior(density, state)

@@ -23,7 +23,7 @@ from ggt_lab.pools.rounds import Design, Round
 from ggt_lab.pools.sets import Bernoulli, Listed
 from ggt_lab.preparation.setup import Setup
 from ggt_lab.protocol.models import Protocol
-from ggt_lab.stages.brief import Finding
+from ggt_lab.stages.interface import Finding
 
 Body = dict[str, Any]
 

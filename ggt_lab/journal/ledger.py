@@ -9,7 +9,7 @@ import numpy as np
 
 from ggt_lab.base.arrays import AWAITED, NEGATIVE, POSITIVE, Array, nobody
 from ggt_lab.decoders.calls import Calls
-from ggt_lab.stages.brief import Released
+from ggt_lab.stages.settings import Released
 
 ALL_TARGETS = ""
 

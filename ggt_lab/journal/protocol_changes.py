@@ -66,7 +66,7 @@ def accepted_changes(record: Record, new: Setup, name: str) -> list[str]:
 def _facts(setup: Setup) -> dict[str, Any]:
     """The protocol by content: files may move, and a default counts as if it were written."""
     facts = setup.protocol.model_dump(mode="json")
-    facts["pooling"]["max_pools"] = setup.brief.max_pools if setup.files_lab else facts["pooling"]["max_pools"]
+    facts["pooling"]["max_pools"] = setup.settings.max_pools if setup.files_lab else facts["pooling"]["max_pools"]
     facts["samples"] = setup.samples.count
     if setup.covers_ct is not None:
         facts["assay"]["find_ct"] = setup.covers_ct
@@ -81,8 +81,8 @@ def _facts(setup: Setup) -> dict[str, Any]:
             facts["lab"]["positive_if"]["internal_control_ct_below"] = (
                 lab.positive_if.internal_control_ct_below or BELIEVABLE_CONTROL[1]
             )
-    for spec, stage in zip(setup.brief.stages, facts["stages"], strict=True):
-        if stage[spec.name].get("error") == setup.brief.error_of(spec.model_copy(update={"error": None})):
+    for spec, stage in zip(setup.settings.stages, facts["stages"], strict=True):
+        if stage[spec.name].get("error") == setup.settings.error_of(spec.model_copy(update={"error": None})):
             stage[spec.name]["error"] = None
         if setup.design and "screen" in stage:
             stage["screen"]["design"] = "a file"

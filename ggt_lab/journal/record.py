@@ -15,7 +15,8 @@ from ggt_lab.pools.panel import SOLE_TARGET
 from ggt_lab.pools.rounds import History, Round
 from ggt_lab.pools.sets import Listed
 from ggt_lab.preparation.setup import Setup
-from ggt_lab.stages.brief import Brief, Finding
+from ggt_lab.stages.interface import Finding
+from ggt_lab.stages.settings import Settings
 
 
 class Entry(NamedTuple):
@@ -72,13 +73,13 @@ class Record:
         return self.findings[0] if self.findings else Finding()
 
     @property
-    def brief(self) -> Brief:
+    def settings(self) -> Settings:
         """The setup's, with what has been released, and how the plates' controls have read."""
-        brief = self.setup.brief.after(self.ledger.released) if self.ledger.out else self.setup.brief
+        settings = self.setup.settings.after(self.ledger.released) if self.ledger.out else self.setup.settings
         if not self.layouts:
-            return brief
-        targets = {name: own._replace(controls=self.controls(name)) for name, own in brief.targets.items()}
-        return replace(brief, controls=self.controls(SOLE_TARGET), targets=targets)
+            return settings
+        targets = {name: own._replace(controls=self.controls(name)) for name, own in settings.targets.items()}
+        return replace(settings, controls=self.controls(SOLE_TARGET), targets=targets)
 
     def controls(self, target: str) -> ControlCounts:
         """A plate that was rejected counts too, or only the controls that passed would."""

@@ -116,8 +116,8 @@ def _trade(starts: Array, dealt: Array, pools: int, rng: np.random.Generator) ->
     """
     samples = len(starts) - 1
     times, places = np.zeros(pools, np.int8), np.empty(pools, np.int64)
-    for turn in range(4 * samples):
-        first, second = turn % samples, int(rng.random() * samples)
+    for inputs in range(4 * samples):
+        first, second = inputs % samples, int(rng.random() * samples)
         for sample in (first, second):
             for at in range(starts[sample], starts[sample + 1]):
                 times[dealt[at]] += 1

@@ -20,9 +20,9 @@ def bench_problems(setup: Setup, lab: FilesLab) -> Iterator[Problem]:
         yield from misplaced
         return
     formats = [options.format for options in lab.worklists]
-    for at, job in enumerate(worklists.jobs(lab, setup.samples)):
+    for at, spec in enumerate(worklists.specs(lab, setup.samples)):
         twice = [f"{formats[at]} is listed twice; keep one"] if formats[at] in formats[:at] else []
-        yield from ((("lab", "worklists", at), message) for message in [*twice, *worklists.problems(job)])
+        yield from ((("lab", "worklists", at), message) for message in [*twice, *worklists.problems(spec)])
 
 
 def objections(setup: Setup) -> list[str]:
@@ -56,14 +56,14 @@ def _controls(setup: Setup, lab: FilesLab) -> Iterator[Problem]:
 
 
 def _liquid(setup: Setup, lab: FilesLab) -> Iterator[Problem]:
-    samples, uses = setup.samples, setup.brief.max_uses
+    samples, uses = setup.samples, setup.settings.max_uses
     if lab.volumes is None and (lab.worklists or samples.volumes):
         yield (
             ("lab",),
             "worklists and the sheet's volumes need the volume of a transfer; add `volumes: {transfer: 5}`, in µL",
         )
     if lab.volumes and (least := lab.volumes.min_pool):
-        sizes = range(1, min(math.ceil(least / lab.volumes.transfer), setup.brief.largest_pool) + 1)
+        sizes = range(1, min(math.ceil(least / lab.volumes.transfer), setup.settings.largest_pool) + 1)
         if (most := max(size * lab.volumes.transfer_into(size) for size in sizes)) > lab.well_capacity + 1e-9:
             yield (
                 ("lab", "volumes", "min_pool"),

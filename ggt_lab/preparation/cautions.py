@@ -17,7 +17,7 @@ TAKE_CTS = "`assay: {model: qpcr}` takes each Ct as evidence, and follows up eve
 
 
 def before_the_first_round(setup: Setup) -> Iterator[str]:
-    brief, lab = setup.brief, setup.files_lab
+    settings, lab = setup.settings, setup.files_lab
     if setup.sheet and (empty := setup.sheet.empty_places):
         yield f"Left out {counted(len(empty), 'empty place')} of the sheet: {listed(empty, 100)}."
     if controls := [name for name in setup.samples.names or () if _CONTROL.fullmatch(name)]:
@@ -27,12 +27,12 @@ def before_the_first_round(setup: Setup) -> Iterator[str]:
             yield f"The robot cannot draw a sample's last {dead:g} µL, so that counts in place of volumes.dead."
         else:
             yield f"The robot cannot draw a sample's last {dead:g} µL. State volumes.sample, or it may draw air."
-    if brief.liquid and (short := np.flatnonzero(brief.liquid.uses(1) < 2)).size:
+    if settings.liquid and (short := np.flatnonzero(settings.liquid.uses(1) < 2)).size:
         yield f"Too little may be left to test {listed(setup.samples.ids(short))} alone, at `min_pool`."
-    if isinstance(brief.assay, Qpcr):
-        yield from dict.fromkeys(filter(None, map(out_of_reach, brief.by_target().values())))
-    elif (cut_off := ct_cut_off(setup)) and brief.largest_pool > 1:
-        yield f"{cost_of_pooling(brief.largest_pool, cut_off)} {TAKE_CTS}"
+    if isinstance(settings.assay, Qpcr):
+        yield from dict.fromkeys(filter(None, map(out_of_reach, settings.by_target().values())))
+    elif (cut_off := ct_cut_off(setup)) and settings.largest_pool > 1:
+        yield f"{cost_of_pooling(settings.largest_pool, cut_off)} {TAKE_CTS}"
 
 
 def ct_cut_off(setup: Setup) -> float | None:

@@ -15,7 +15,7 @@ from ggt_lab.protocol.labs import ONE_CUT_OFF, FilesLab, SimulatedLab
 from ggt_lab.protocol.models import Protocol
 from ggt_lab.protocol.stages import DESIGNS, Estimate, Retest, Screen
 from ggt_lab.protocol.validation import Problem, report, validate
-from ggt_lab.stages.brief import Brief
+from ggt_lab.stages.settings import Settings
 
 _RANK = {"estimate": 0, "screen": 1, "refine": 2, "retest": 2}
 
@@ -53,27 +53,27 @@ def _missing_files(protocol: Protocol, document: Document) -> Iterator[Problem]:
 
 
 def problems(setup: Setup) -> Iterator[Problem]:
-    brief, lab = setup.brief, setup.protocol.lab
-    if brief.max_pool_size < 1:
+    settings, lab = setup.settings, setup.protocol.lab
+    if settings.max_pool_size < 1:
         yield ("lab", "volumes"), "one transfer overflows a well; lower transfer or raise well_capacity"
         return
     if misnamed := list(target_problems(setup)):
         yield from misnamed
         return
-    for name, own in brief.by_target().items():
-        if own.assay.first_visible(brief.largest_pool) is None:
+    for name, own in settings.by_target().items():
+        if own.assay.first_visible(settings.largest_pool) is None:
             yield (
                 ("targets", name) if name else ("assay",),
-                f"assay is flat for pools of up to {counted(brief.largest_pool, 'sample')}, so none could tell "
+                f"assay is flat for pools of up to {counted(settings.largest_pool, 'sample')}, so none could tell "
                 "anything; check its keys, the samples and max_pool_size",
             )
             return
         yield from _order(own)
     yield from _assay_and_lab(setup)
     yield from release_problems(setup)
-    for at, spec in enumerate(brief.stages):
+    for at, spec in enumerate(settings.stages):
         if isinstance(spec, Screen):
-            yield from _screen(brief, spec, ("stages", at, "screen"))
+            yield from _screen(settings, spec, ("stages", at, "screen"))
     if isinstance(lab, SimulatedLab) and not setup.by_function:
         for planted in lab.positives.values() if isinstance(lab.positives, dict) else [lab.positives]:
             yield from _planted(setup, planted)
@@ -83,7 +83,7 @@ def problems(setup: Setup) -> Iterator[Problem]:
 
 def _assay_and_lab(setup: Setup) -> Iterator[Problem]:
     lab, covers_ct, place = setup.protocol.lab, setup.covers_ct, ("lab", "positive_if")
-    if isinstance(lab, SimulatedLab) and lab.cts and not isinstance(lab.assay or setup.brief.assay, Qpcr):
+    if isinstance(lab, SimulatedLab) and lab.cts and not isinstance(lab.assay or setup.settings.assay, Qpcr):
         yield ("lab", "cts"), "cts needs a lab whose assay is qpcr; add `assay: {model: qpcr}` to the lab, or remove it"
     rule = lab.positive_if if isinstance(lab, FilesLab) else None
     if rule is None:
@@ -107,13 +107,13 @@ def _scopes(setup: Setup) -> list[float]:
     return [assay.covers_ct for assay in setup.protocol.assays.values() if isinstance(assay, Qpcr)]
 
 
-def _capped(brief: Brief) -> bool:
-    return brief.max_pool_size < brief.samples or brief.max_uses is not None
+def _capped(settings: Settings) -> bool:
+    return settings.max_pool_size < settings.samples or settings.max_uses is not None
 
 
-def _order(brief: Brief) -> Iterator[Problem]:
+def _order(settings: Settings) -> Iterator[Problem]:
     highest = -1
-    for at, spec in enumerate(brief.stages):
+    for at, spec in enumerate(settings.stages):
         rank = _RANK[spec.name]
         if rank < highest or rank == highest < 2:
             yield (
@@ -121,24 +121,24 @@ def _order(brief: Brief) -> Iterator[Problem]:
                 f"{spec.name} cannot come here; list one estimate, then one screen, then refine or retest",
             )
         highest = max(highest, rank)
-        if isinstance(spec, Estimate) and spec.method == "lom" and _capped(brief):
+        if isinstance(spec, Estimate) and spec.method == "lom" and _capped(settings):
             yield (
                 ("stages", at),
                 "lom uses Bernoulli pools, which cannot obey a cap on pool size, uses or volume; "
                 "remove the caps, or use `method: sequential`",
             )
-        if isinstance(spec, Estimate) and spec.method == "sequential" and isinstance(brief.assay, Qpcr):
+        if isinstance(spec, Estimate) and spec.method == "sequential" and isinstance(settings.assay, Qpcr):
             yield (
                 ("stages", at),
                 "sequential goes on until the count is certain, which under the qpcr assay it never is, since the "
                 "weakest positives cannot be seen; use `method: rough`",
             )
-        if isinstance(spec, Retest) and brief.assay.first_visible(1) is None:
+        if isinstance(spec, Retest) and settings.assay.first_visible(1) is None:
             yield (("stages", at), "retest tests samples alone, and this assay cannot see one positive; use refine")
 
 
-def _screen(brief: Brief, spec: Screen, here: Place) -> Iterator[Problem]:
-    n, first = brief.samples, brief.stages[0]
+def _screen(settings: Settings, spec: Screen, here: Place) -> Iterator[Problem]:
+    n, first = settings.samples, settings.stages[0]
     is_counted = spec.positives is not None or (isinstance(first, Estimate) and first.method != "rough")
     size = spec.pool_size or round((spec.q or 0) * n)
     fixed = spec.from_file or spec.design in ("dorfman", "array")
@@ -150,7 +150,7 @@ def _screen(brief: Brief, spec: Screen, here: Place) -> Iterator[Problem]:
             f"positives is {spec.positives} with {n:,} samples; make it fewer than the samples",
         ),
         (
-            spec.positives and brief.assay.first_visible(min(spec.positives, n)) is None,
+            spec.positives and settings.assay.first_visible(min(spec.positives, n)) is None,
             "positives",
             f"positives is {spec.positives}, fewer than this assay can see, so no test can find them; check both",
         ),
@@ -170,12 +170,12 @@ def _screen(brief: Brief, spec: Screen, here: Place) -> Iterator[Problem]:
             "the guarantee is for the Bernoulli design; add `design: bernoulli`",
         ),
         (
-            spec.decoder != "posterior" and spec is not brief.stages[-1],
+            spec.decoder != "posterior" and spec is not settings.stages[-1],
             "decoder",
             f"decoder is {spec.decoder}, but the stages after it need the posterior; remove the key or those stages",
         ),
         (
-            bernoulli and _capped(brief),
+            bernoulli and _capped(settings),
             "design",
             "a bernoulli design cannot obey a cap on pool size, uses or volume; remove the caps, or use `design: "
             "balanced`",
@@ -185,39 +185,41 @@ def _screen(brief: Brief, spec: Screen, here: Place) -> Iterator[Problem]:
         (fixed and spec.q, "q", "this design takes no q; remove it"),
         (spec.from_file and spec.pool_size, "pool_size", "a design file fixes its own pools; remove pool_size"),
         (
-            size > brief.max_pool_size or (not fixed and size > n - (bernoulli and not spec.q)),
+            size > settings.max_pool_size or (not fixed and size > n - (bernoulli and not spec.q)),
             "pool_size" if spec.pool_size else "q",
             f"pools of {size:,} are too many for {n:,} samples or for max_pool_size and the volumes; make them smaller",
         ),
         (
             spec.design == "balanced"
             and isinstance(spec.pools, int)
-            and spec is brief.stages[-1]
-            and 0 < spec.pools * (size or brief.largest_pool) < n,
+            and spec is settings.stages[-1]
+            and 0 < spec.pools * (size or settings.largest_pool) < n,
             "pools",
             f"{spec.pools} pools of this size cannot hold all {n:,} samples; use more pools or larger ones",
         ),
         (
-            isinstance(spec.pools, int) and brief.max_uses is not None and spec.pools * size > brief.max_uses.sum(),
+            isinstance(spec.pools, int)
+            and settings.max_uses is not None
+            and spec.pools * size > settings.max_uses.sum(),
             "pools",
             f"{spec.pools} pools of {size:,} take more than max_uses and the volumes allow; use fewer or smaller pools",
         ),
         (
-            spec.design == "array" and brief.max_uses is not None and brief.max_uses.min() < 2,
+            spec.design == "array" and settings.max_uses is not None and settings.max_uses.min() < 2,
             "design",
             "an array uses each sample twice, which max_uses or the volumes forbid; use dorfman",
         ),
     ]
     yield from (((*here, key), message) for broken, key, message in rules if broken)
-    if brief.design and spec.from_file:
-        pools = brief.design.pools
-        if pools.sizes().max() > brief.max_pool_size:
+    if settings.design and spec.from_file:
+        pools = settings.design.pools
+        if pools.sizes().max() > settings.max_pool_size:
             yield (
                 (*here, "design"),
-                f"the design has a pool of {pools.sizes().max():,}, past the {brief.max_pool_size:,} that "
+                f"the design has a pool of {pools.sizes().max():,}, past the {settings.max_pool_size:,} that "
                 "max_pool_size and the volumes allow; change one",
             )
-        if brief.max_uses is not None and (pools.uses() > brief.max_uses).any():
+        if settings.max_uses is not None and (pools.uses() > settings.max_uses).any():
             yield (
                 (*here, "design"),
                 "the design uses samples more often than max_uses and the volumes allow; change one",

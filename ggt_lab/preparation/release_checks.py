@@ -16,7 +16,7 @@ _OWN_COLUMNS = (
 
 def needs_no_posterior(setup: Setup) -> bool:
     """Whether the paper's stages, or a count alone, end the campaign."""
-    first, last = setup.brief.stages[0], setup.brief.stages[-1]
+    first, last = setup.settings.stages[0], setup.settings.stages[-1]
     by_lom = isinstance(first, Estimate) and first.method == "lom"
     return by_lom or isinstance(last, Estimate) or (isinstance(last, Screen) and last.decoder != "posterior")
 
@@ -29,7 +29,7 @@ def release_problems(setup: Setup) -> Iterator[Problem]:
                 ("release", key),
                 f"{key} needs a screen with the posterior decoder, and no lom; use the default stages",
             )
-    if rule.textbook and not isinstance(setup.brief.stages[-1], Retest):
+    if rule.textbook and not isinstance(setup.settings.stages[-1], Retest):
         yield ("release", "textbook"), "textbook decides by tests alone; end the stages with `retest: positives`"
     if rule.confirm and any(assay.first_visible(1) is None for assay in protocol.assays.values()):
         yield ("release", "confirm"), "confirm tests samples alone, and this assay cannot see one positive; remove it"

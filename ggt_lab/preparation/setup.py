@@ -18,8 +18,8 @@ from ggt_lab.pools.panel import Panel
 from ggt_lab.pools.rounds import Design
 from ggt_lab.protocol.labs import FilesLab, PositiveIf
 from ggt_lab.protocol.models import Protocol, Release
-from ggt_lab.stages.brief import UNLIMITED, Brief, TargetBrief
 from ggt_lab.stages.liquid import Liquid
+from ggt_lab.stages.settings import UNLIMITED, Settings, TargetSettings
 
 
 @dataclass(frozen=True, eq=False)
@@ -107,9 +107,9 @@ class Setup:
         return self.seeded(seed) if self.protocol.seed is None else self
 
     @cached_property
-    def brief(self) -> Brief:
+    def settings(self) -> Settings:
         protocol, n = self.protocol, self.samples.count
-        return Brief(
+        return Settings(
             samples=n,
             assay=next(iter(protocol.assays.values())),
             error=protocol.error,
@@ -129,16 +129,16 @@ class Setup:
             late=np.arange(self.stated.samples.count, n),
             liquid=self._liquid(),
             panel=self.panel,
-            targets={} if self.panel.is_plain else {name: self._target_brief(name) for name in self.panel.targets},
+            targets={} if self.panel.is_plain else {name: self._target_settings(name) for name in self.panel.targets},
         )
 
-    def _target_brief(self, name: str) -> TargetBrief:
+    def _target_settings(self, name: str) -> TargetSettings:
         """Each replicate well is one more chance of a false positive. A target's hint rescales the sheet's priors."""
         assay, target, priors = self.protocol.assays[name], self.protocol.targets.get(name), self._priors()
         assay = assay.model_copy(update={"specificity": assay.specificity**self.panel.replicates})
         hint = target.prevalence if target else None
         priors = (priors * hint / priors.mean()).clip(0, 0.999) if hint and priors is not None else priors
-        return TargetBrief(assay, hint or self.protocol.prevalence, priors)
+        return TargetSettings(assay, hint or self.protocol.prevalence, priors)
 
     def _priors(self) -> Array | None:
         if self.samples.priors is None:

@@ -92,7 +92,7 @@ def _release(record: Record, release: Release) -> list[str]:
     ]
 
 
-def settings(protocol: Body) -> list[tuple[str, str]]:
+def settings_in_words(protocol: Body) -> list[tuple[str, str]]:
     return [
         (_SETTINGS.get(key, key.replace("_", " ").capitalize()), text[:2000])
         for key, value in protocol.items()

@@ -15,7 +15,7 @@ from ggt_lab.journal.record import Record
 from ggt_lab.pools.readings import Readings
 from ggt_lab.pools.rounds import Round
 from ggt_lab.protocol.labs import FilesLab
-from ggt_lab.report.audit import audit_trail, settings
+from ggt_lab.report.audit import audit_trail, settings_in_words
 from ggt_lab.report.pages import render
 from ggt_lab.results.call_tables import call_names, sample_cts
 from ggt_lab.results.late_pools import late_pools
@@ -79,7 +79,7 @@ def campaign_report(record: Record) -> str:
         curves=_curves(record),
         late=sum(int(late_pools(r).sum()) for r in record.rounds if r.readings.cts is not None),
         assays=_assays(record),
-        settings=settings(_shortened(setup.protocol.model_dump(mode="json", exclude_none=True))),
+        settings=settings_in_words(_shortened(setup.protocol.model_dump(mode="json", exclude_none=True))),
         trail=trail[-MOST_EVENTS:],
         hidden_events=max(len(trail) - MOST_EVENTS, 0),
         negatives=[name[:MOST_TEXT] for name in result.cleared[:MOST_SAMPLES]],
@@ -210,14 +210,14 @@ def _curves(record: Record) -> dict[str, Any]:
 
     They show f(x) up to a little past where it levels off or, under `qpcr`, one positive's chance by its own Ct.
     """
-    brief = record.setup.brief
-    size = max([max(round(r.pools.transfers / len(r.pools)), 1) for r in record.rounds] or [brief.largest_pool])
-    if isinstance(assay := brief.assay, Qpcr):
+    settings = record.setup.settings
+    size = max([max(round(r.pools.transfers / len(r.pools)), 1) for r in record.rounds] or [settings.largest_pool])
+    if isinstance(assay := settings.assay, Qpcr):
         cts = np.arange(round(assay.last_ct) - 12, round(assay.last_ct) + 1)
         chances = assay.sensitivity * -np.expm1(-assay.copies(cts) / size)
         points = zip(cts.tolist(), np.linspace(0, 1, len(cts)).tolist(), chances.tolist(), strict=True)
         return {"points": list(points), "axis": f"a positive's Ct alone, in a pool of {size}"}
-    f = assay.curve(min(brief.samples, size if assay.depends_on_size else 2000), size)
+    f = assay.curve(min(settings.samples, size if assay.depends_on_size else 2000), size)
     most = min(max(int(np.argmax(f >= f[-1] - 0.01)) + 3, 6), len(f) - 1)
     counts = np.unique(np.linspace(0, most, 25).round().astype(int))
     return {

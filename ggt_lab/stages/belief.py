@@ -21,8 +21,8 @@ from ggt_lab.decoders.neighbours import joining_chances
 from ggt_lab.decoders.posterior import Posterior
 from ggt_lab.decoders.prior import Prior, make_prior
 from ggt_lab.decoders.tubes import Misfit, changed_tubes
-from ggt_lab.stages.brief import Turn
 from ggt_lab.stages.doubts import drawn_anchors
+from ggt_lab.stages.interface import StageInput
 
 ANCHORS = 200
 WELL_DRAWN = 0.02  # a chance that the draws themselves measure well
@@ -31,16 +31,16 @@ SILENT = 0.15  # the likelihood under which a negative reading disagrees with th
 
 @dataclass(frozen=True, eq=False)
 class Belief(ABC):
-    turn: Turn
+    inputs: StageInput
 
     @cached_property
     def evidence(self) -> Evidence:
-        return Evidence.of(self.turn.brief.assay, self.turn.brief.samples, self.turn.history)
+        return Evidence.of(self.inputs.settings.assay, self.inputs.settings.samples, self.inputs.history)
 
     @cached_property
     def prior(self) -> Prior:
-        brief = self.turn.brief
-        return make_prior(brief.samples, brief.prevalence, brief.priors, brief.known)
+        settings = self.inputs.settings
+        return make_prior(settings.samples, settings.prevalence, settings.priors, settings.known)
 
     @property
     @abstractmethod
@@ -72,13 +72,13 @@ class Belief(ABC):
     @cached_property
     def changed_tubes(self) -> dict[int, Hold]:
         best = self.posterior.best
-        log_prior = self.prior.by_sample + np.log((len(best) + 1) / self.turn.brief.samples)
+        log_prior = self.prior.by_sample + np.log((len(best) + 1) / self.inputs.settings.samples)
         return changed_tubes(self.evidence, best, self.misfit, log_prior)
 
     @property
     def overspent(self) -> float:
         """Of `error`: what early releases risked at the time, beyond what the confidence now counts for them."""
-        released = self.turn.brief.released
+        released = self.inputs.settings.released
         return max(released.spent - float(self.posterior.in_scope[released.negatives].sum()), 0.0)
 
     def relisted(self, calls: Calls, positives: Array) -> Calls:
@@ -94,16 +94,22 @@ class CountBelief(Belief):
 
     @cached_property
     def inference(self) -> Inference:
-        turn, dropped = self.turn, self.turn.brief.dropped
+        inputs, dropped = self.inputs, self.inputs.settings.dropped
         # With a sample set aside, more of the doubt is known only from the draws.
         efforts = by_counts.EFFORTS[bool(len(dropped)) :]
         found = infer_with_assay(
-            self.evidence, self.prior, turn.seed("decode"), turn.error, turn.brief.controls, turn.workers, efforts
+            self.evidence,
+            self.prior,
+            inputs.seed("decode"),
+            inputs.error,
+            inputs.settings.controls,
+            inputs.workers,
+            efforts,
         )
         if not len(dropped):
             return found
         return found._replace(
-            posterior=setting_aside(found.posterior, dropped, self._unseen(found.posterior), turn.error)
+            posterior=setting_aside(found.posterior, dropped, self._unseen(found.posterior), inputs.error)
         )
 
     @property
@@ -111,7 +117,7 @@ class CountBelief(Belief):
         return self.inference.posterior
 
     def decoded(self, error: float) -> Calls:
-        return self.inference.calls(self.prior, error, self.turn.seed("decode again"))
+        return self.inference.calls(self.prior, error, self.inputs.seed("decode again"))
 
     def _unseen(self, posterior: Posterior) -> Array:
         return self.evidence.unseen(posterior.best, self.prior.known is not None)
@@ -126,9 +132,9 @@ class CountBelief(Belief):
 
     @cached_property
     def chances(self) -> Array:
-        posterior, rng = self.posterior, np.random.default_rng(self.turn.seed("chances"))
+        posterior, rng = self.posterior, np.random.default_rng(self.inputs.seed("chances"))
         anchors = drawn_anchors(posterior.draws.lists, posterior.draws.draws, ANCHORS, rng)
-        small = joining_chances(posterior.target, *anchors).clip(0, 1)
+        small = joining_chances(posterior.density, *anchors).clip(0, 1)
         return np.where(posterior.probabilities > WELL_DRAWN, posterior.probabilities, small)
 
     @property
@@ -153,13 +159,13 @@ class LoadBelief(Belief):
 
     @cached_property
     def inference(self) -> LoadInference:
-        turn, dropped = self.turn, self.turn.brief.dropped
+        inputs, dropped = self.inputs, self.inputs.settings.dropped
         found = self.given or infer_loads_with_assay(
-            self.evidence, self.prior, turn.seed("decode"), turn.error, turn.brief.controls, turn.workers
+            self.evidence, self.prior, inputs.seed("decode"), inputs.error, inputs.settings.controls, inputs.workers
         )
         if self.given or not len(dropped):
             return found
-        posterior = setting_aside(found.explanation.posterior, dropped, found.explanation.never_cleared, turn.error)
+        posterior = setting_aside(found.explanation.posterior, dropped, found.explanation.never_cleared, inputs.error)
         return found._replace(explanation=replace(found.explanation, posterior=posterior))
 
     @property
@@ -198,5 +204,5 @@ class LoadBelief(Belief):
         return replace(calls, positives=positives, scope=replace(calls.scope, loads=self.explanation.loads(positives)))
 
 
-def belief_of(turn: Turn) -> CountBelief | LoadBelief:
-    return LoadBelief(turn) if isinstance(turn.brief.assay, Qpcr) else CountBelief(turn)
+def belief_of(inputs: StageInput) -> CountBelief | LoadBelief:
+    return LoadBelief(inputs) if isinstance(inputs.settings.assay, Qpcr) else CountBelief(inputs)

@@ -13,7 +13,7 @@ import numpy as np
 from ggt_lab.assay.base import BaseAssay
 from ggt_lab.base.arrays import Array
 from ggt_lab.stages.doubts import Doubts, together
-from ggt_lab.stages.growth import REACH, Links, grow, replay
+from ggt_lab.stages.growth import REACH, SampleIndex, grow, replay
 from ggt_lab.stages.outlook import Left, Outlook, overlap
 
 TOLERANCE = 0.002  # of a pool's worth for its price, within which the longer of two growths is kept
@@ -35,7 +35,7 @@ class _Half:
         first_rows = np.repeat(np.arange(len(targets), dtype=np.int32) * rows, [len(own.anchors) for own in targets])
         held, added, dropped = doubts.anchors.by_sample, doubts.added.by_sample, doubts.dropped.by_sample
         lists = (held.starts, held.members, added.starts, added.members, dropped.starts, dropped.members)
-        self.links = Links(*lists, doubts.anchor, len(doubts.anchors), first_rows)
+        self.index = SampleIndex(*lists, doubts.anchor, len(doubts.anchors), first_rows)
         self._doubts, self._odds = doubts, doubts.odds.copy()
         self.targets = first_rows // rows
         self.shares = doubts.shares
@@ -45,7 +45,7 @@ class _Half:
         return self._doubts.unsure(self._odds, enough)
 
     def test(self, members: Array, table: Array) -> None:
-        self._odds *= 1 - replay(self.links, self.worth, table, members)[1]
+        self._odds *= 1 - replay(self.index, self.worth, table, members)[1]
         self.doubts, self.worth = self._doubts.weigh(self._odds)
 
 
@@ -69,14 +69,14 @@ def choose_pools(
         caps = {max(size // 2, 1), size, min(2 * size, largest), 1} if by_size else {largest}
         for cap in sorted(caps):
             for seed in _seeds(targets, np.split(power(cap), len(targets)), uses_left > 0, cap, rng):
-                moves = grow(grower.links, grower.worth, power(cap), seed, order, cap)
-                values = replay(judge.links, judge.worth, power(cap), moves)[0]
+                moves = grow(grower.index, grower.worth, power(cap), seed, order, cap)
+                values = replay(judge.index, judge.worth, power(cap), moves)[0]
                 if len(moves):
                     values /= prices.of_pool(0) + prices.transfer * np.minimum(np.arange(len(moves)) + 1, cap)
                     kept = moves[: np.flatnonzero(values >= values.max() - TOLERANCE * abs(values.max()))[-1] + 1]
                     members = np.flatnonzero(np.bincount(kept) % 2)
                     table = power(len(members) if by_size else cap)
-                    value = sum(float(h.worth @ replay(h.links, h.worth, table, members)[1]) for h in (grower, judge))
+                    value = sum(float(h.worth @ replay(h.index, h.worth, table, members)[1]) for h in (grower, judge))
                     yield value * prices.pool / prices.of_pool(len(members)), members
 
     def left() -> Left:

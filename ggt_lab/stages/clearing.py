@@ -34,7 +34,7 @@ class Hidden:
         """A chance under `floor` needs no clearing."""
         self.assay, self.probabilities, self.floor = assay, posterior.probabilities, floor
         self._anchors, self._weights = drawn_anchors(posterior.draws.lists, posterior.draws.draws, ANCHORS, rng)
-        chances = faint_additions(posterior.target, self._anchors, self._weights, FAINT)
+        chances = faint_additions(posterior.density, self._anchors, self._weights, FAINT)
         chances[(self.probabilities >= SUSPECT) | (chances < floor)] = chances[posterior.aside] = 0
         # The chains of an assay in doubt run at a cautious one, and so overstate these.
         self.chances = chances * min((1 - posterior.confidence) / max(chances.sum(), 1e-300), 1)

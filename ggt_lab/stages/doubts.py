@@ -69,7 +69,7 @@ def drawn_anchors(lists: Listed, shares: Array, count: int, rng: np.random.Gener
 def _doubts(posterior: Posterior, shares: Array, rng: np.random.Generator, with_faint: bool) -> Doubts:
     n = len(posterior.probabilities)
     anchors, weights = drawn_anchors(posterior.draws.lists, shares, ANCHORS, rng)
-    near = neighbours(posterior.target, anchors, weights * max(RIVALS, 12 * n), rng)
+    near = neighbours(posterior.density, anchors, weights * max(RIVALS, 12 * n), rng)
     if not with_faint:
         kept = (near.dropped >= 0) | (near.odds >= FAINT) | (posterior.probabilities[near.added] >= SUSPECT)
         near = Neighbours(*(column[kept] for column in near))

@@ -7,7 +7,7 @@ import numpy as np
 from ggt_lab.pools.panel import SOLE_TARGET
 from ggt_lab.pools.sets import Listed
 from ggt_lab.stages.belief import CountBelief, belief_of
-from ggt_lab.stages.brief import Finding, Plan, Turn
+from ggt_lab.stages.interface import Finding, NextRound, StageInput
 from ggt_lab.stages.refine import next_pools
 from ggt_lab.stages.release import released_calls
 from ggt_lab.stages.rounds import Limits
@@ -19,58 +19,60 @@ DEAR_ROUND = 40  # in pools: past this price, a round costs more than a screen o
 SEQUENTIAL_ROUNDS = 16
 
 
-def rough(turn: Turn) -> Plan | Finding:
+def rough(inputs: StageInput) -> NextRound | Finding:
     """One small round, unless something else already sizes the screen."""
-    if not turn.own_rounds:
-        needless = turn.brief.hinted_count is not None and not turn.is_last
-        costs = turn.brief.costs
+    if not inputs.own_rounds:
+        needless = inputs.settings.hinted_count is not None and not inputs.is_last
+        costs = inputs.settings.costs
         needless |= (
-            bool(costs and costs.round > DEAR_ROUND * (costs.pool + costs.transfer * turn.brief.largest_pool / 2))
-            and not turn.is_last
+            bool(costs and costs.round > DEAR_ROUND * (costs.pool + costs.transfer * inputs.settings.largest_pool / 2))
+            and not inputs.is_last
         )
-        tiny = turn.brief.samples <= ROUGH_POOLS and not turn.is_last
-        pools = _ladder(turn)
-        return Finding() if needless or tiny or not len(pools) else Plan(pools)
-    belief = belief_of(replace(turn, history=turn.own_rounds))
+        tiny = inputs.settings.samples <= ROUGH_POOLS and not inputs.is_last
+        pools = _ladder(inputs)
+        return Finding() if needless or tiny or not len(pools) else NextRound(pools)
+    belief = belief_of(replace(inputs, history=inputs.own_rounds))
     if not len(belief.evidence.pools):
         return Finding(warnings=("Every pool of the estimate failed, so it gives no count.",))
     return Finding(count=belief.count_at(0.5), count_high=belief.count_at(0.95))
 
 
-def sequential(turn: Turn) -> Plan | Finding:
+def sequential(inputs: StageInput) -> NextRound | Finding:
     """Answer every less-or-more question at once, from who was in each pool as well as how it read."""
-    if not turn.own_rounds and len(pools := _ladder(turn)):
-        return Plan(pools)
-    belief = CountBelief(replace(turn, brief=replace(turn.brief, known=None)))  # a stated count is what this checks
+    if not inputs.own_rounds and len(pools := _ladder(inputs)):
+        return NextRound(pools)
+    belief = CountBelief(
+        replace(inputs, settings=replace(inputs.settings, known=None))
+    )  # a stated count is what this checks
     if belief.is_impossible:
         return Finding(released_calls(belief))
     posterior = belief.posterior
     count = int(np.argmax(posterior.counts))
     doubt = max(1 - float(posterior.counts[count]), 0.0)
     # Half the error: the chance of a wrong count then stays within it at each true count, not only on average.
-    if doubt <= turn.error / 2 and posterior.mixed and not len(belief.unseen):
+    if doubt <= inputs.error / 2 and posterior.mixed and not len(belief.unseen):
         return Finding(count=count, count_error=doubt, count_basis="model")
-    rounds_left = SEQUENTIAL_ROUNDS - len(turn.own_rounds)
-    standing = Standing(belief.turn, {SOLE_TARGET: belief})
-    answer = next_pools(standing, Limits(rounds_left, turn.pools_left, haste=3.0), turn.error / 2)
+    rounds_left = SEQUENTIAL_ROUNDS - len(inputs.own_rounds)
+    standing = Standing(belief.inputs, {SOLE_TARGET: belief})
+    answer = next_pools(standing, Limits(rounds_left, inputs.pools_left, haste=3.0), inputs.error / 2)
     if isinstance(answer, str):
         why = f"The count is most likely {count:,}, but only with chance {1 - doubt:.2f}. {answer}"
         return Finding(replace(released_calls(belief), settled=False).warned(why))
-    return Plan(answer, standing.notes())
+    return NextRound(answer, standing.notes())
 
 
-def _ladder(turn: Turn) -> Listed:
+def _ladder(inputs: StageInput) -> Listed:
     """Pools that suit a ladder of counts, from the least the assay sees to a tenth of the samples or more."""
-    brief, rng = turn.brief, np.random.default_rng(turn.seed("design"))
-    n = brief.samples
-    least = brief.assay.first_visible(n) or 1
+    settings, rng = inputs.settings, np.random.default_rng(inputs.seed("design"))
+    n = settings.samples
+    least = settings.assay.first_visible(n) or 1
     counts = np.geomspace(min(2 * least, n), min(max(n / 16, 4 * least), n, 2000), ROUGH_POOLS)
     # Each sample's last use, and most of the budget, are kept for finding the positives.
-    spare = turn.uses_left - (0 if turn.is_last else 1)
+    spare = inputs.uses_left - (0 if inputs.is_last else 1)
     used = np.zeros(n)
     pools = []
-    for count in counts[: turn.pools_left // (1 if turn.is_last else 3)]:
-        size = most_informative(brief.assay, n, min(round(count), max(n - 1, 1)), brief.largest_pool)[0]
+    for count in counts[: inputs.pools_left // (1 if inputs.is_last else 3)]:
+        size = most_informative(settings.assay, n, min(round(count), max(n - 1, 1)), settings.largest_pool)[0]
         order = np.argsort(used + rng.random(n))
         members = np.sort(order[used[order] < spare[order]][:size])
         used[members] += 1

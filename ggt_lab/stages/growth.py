@@ -15,7 +15,7 @@ REACH = 3  # a rival's count in a pool is followed this far from its anchor's
 PASSES = 20
 
 
-class Links(NamedTuple):
+class SampleIndex(NamedTuple):
     """For each sample: the anchors that hold it, the rivals that add it, and the rivals that drop it."""
 
     anchor_starts: Array
@@ -42,45 +42,45 @@ def _column(shift: int) -> int:
 
 
 @kernel
-def _gain(links: Links, pool: Pool, worth: Array, table: Array, sample: int) -> float:
+def _gain(index: SampleIndex, pool: Pool, worth: Array, table: Array, sample: int) -> float:
     """What putting a sample into the pool, or taking it out, adds to the worth removed."""
-    counts, shifts, anchor_of = pool.counts, pool.shifts, links.anchor
+    counts, shifts, anchor_of = pool.counts, pool.shifts, index.anchor
     by, gain = -1 if pool.inside[sample] else 1, 0.0
-    for at in range(links.anchor_starts[sample], links.anchor_starts[sample + 1]):
-        anchor = links.anchors[at]
+    for at in range(index.anchor_starts[sample], index.anchor_starts[sample + 1]):
+        anchor = index.anchors[at]
         count = counts[anchor]
         for column in range(2 * REACH + 1):
             gain += pool.worths[anchor, column] * (table[count + by, column] - table[count, column])
-    for at in range(links.added_starts[sample], links.added_starts[sample + 1]):
-        rival = links.added[at]
+    for at in range(index.added_starts[sample], index.added_starts[sample + 1]):
+        rival = index.added[at]
         count, shift = counts[anchor_of[rival]], shifts[rival]
         gain += worth[rival] * (table[count, _column(shift + by)] - table[count, _column(shift)])
-    for at in range(links.dropped_starts[sample], links.dropped_starts[sample + 1]):
-        rival = links.dropped[at]
+    for at in range(index.dropped_starts[sample], index.dropped_starts[sample + 1]):
+        rival = index.dropped[at]
         count, shift = counts[anchor_of[rival]] + by, shifts[rival]
         gain += worth[rival] * (table[count, _column(shift - by)] - table[count, _column(shift)])
     return gain
 
 
 @kernel
-def _all_gains(links: Links, pool: Pool, worth: Array, table: Array, gains: Array) -> None:
+def _all_gains(index: SampleIndex, pool: Pool, worth: Array, table: Array, gains: Array) -> None:
     """`_gain` of every sample. Each anchor's and each rival's part is worked out once, for all who share it."""
-    rises, adds, drops = np.zeros(links.anchor_count), np.empty(len(worth)), np.empty(len(worth))
+    rises, adds, drops = np.zeros(index.anchor_count), np.empty(len(worth)), np.empty(len(worth))
     for anchor, count in enumerate(pool.counts):
         for column in range(2 * REACH + 1):
             rises[anchor] += pool.worths[anchor, column] * (table[count + 1, column] - table[count, column])
     for rival in range(len(worth)):
-        count, shift = np.uint32(pool.counts[np.uint32(links.anchor[rival])]), pool.shifts[rival]
+        count, shift = np.uint32(pool.counts[np.uint32(index.anchor[rival])]), pool.shifts[rival]
         here, above, below = np.uint32(_column(shift)), np.uint32(_column(shift + 1)), np.uint32(_column(shift - 1))
         adds[rival] = worth[rival] * (table[count, above] - table[count, here])
         drops[rival] = worth[rival] * (table[count + 1, below] - table[count + 1, here])
     gains[:] = 0.0
-    _gather(links.anchor_starts, links.anchors, rises, gains)
-    _gather(links.added_starts, links.added, adds, gains)
-    _gather(links.dropped_starts, links.dropped, drops, gains)
+    _gather(index.anchor_starts, index.anchors, rises, gains)
+    _gather(index.added_starts, index.added, adds, gains)
+    _gather(index.dropped_starts, index.dropped, drops, gains)
     for sample in range(len(gains)):
         if pool.inside[sample]:
-            gains[sample] = _gain(links, pool, worth, table, sample)
+            gains[sample] = _gain(index, pool, worth, table, sample)
 
 
 @kernel
@@ -93,57 +93,57 @@ def _gather(starts: Array, places: Array, values: Array, sums: Array) -> None:
 
 
 @kernel
-def _toggle(links: Links, pool: Pool, worth: Array, sample: int) -> int:
+def _toggle(index: SampleIndex, pool: Pool, worth: Array, sample: int) -> int:
     by = -1 if pool.inside[sample] else 1
     pool.inside[sample] = by > 0
-    for at in range(links.anchor_starts[sample], links.anchor_starts[sample + 1]):
-        pool.counts[links.anchors[at]] += by
-    for starts, rivals, change in ((links.added_starts, links.added, by), (links.dropped_starts, links.dropped, -by)):
+    for at in range(index.anchor_starts[sample], index.anchor_starts[sample + 1]):
+        pool.counts[index.anchors[at]] += by
+    for starts, rivals, change in ((index.added_starts, index.added, by), (index.dropped_starts, index.dropped, -by)):
         for at in range(starts[sample], starts[sample + 1]):
             rival = rivals[at]
-            pool.worths[links.anchor[rival], _column(pool.shifts[rival])] -= worth[rival]
+            pool.worths[index.anchor[rival], _column(pool.shifts[rival])] -= worth[rival]
             pool.shifts[rival] += change
-            pool.worths[links.anchor[rival], _column(pool.shifts[rival])] += worth[rival]
+            pool.worths[index.anchor[rival], _column(pool.shifts[rival])] += worth[rival]
     return by
 
 
 @kernel
-def _empty(links: Links, worth: Array) -> Pool:
-    worths = np.zeros((links.anchor_count, 2 * REACH + 1))
+def _empty(index: SampleIndex, worth: Array) -> Pool:
+    worths = np.zeros((index.anchor_count, 2 * REACH + 1))
     for rival in range(len(worth)):
-        worths[links.anchor[rival], REACH] += worth[rival]
-    inside = np.zeros(len(links.anchor_starts) - 1, np.bool_)
-    return Pool(inside, links.first_rows.copy(), np.zeros(len(worth), np.int32), worths)
+        worths[index.anchor[rival], REACH] += worth[rival]
+    inside = np.zeros(len(index.anchor_starts) - 1, np.bool_)
+    return Pool(inside, index.first_rows.copy(), np.zeros(len(worth), np.int32), worths)
 
 
 @kernel
-def replay(links: Links, worth: Array, table: Array, moves: Array) -> tuple[Array, Array]:
+def replay(index: SampleIndex, worth: Array, table: Array, moves: Array) -> tuple[Array, Array]:
     """The worth removed after each move, and the share of each rival's odds removed after the last."""
-    pool = _empty(links, worth)
+    pool = _empty(index, worth)
     values, removed, value = np.empty(len(moves)), np.empty(len(worth)), 0.0
     for at in range(len(moves)):
-        value += _gain(links, pool, worth, table, moves[at])
-        _toggle(links, pool, worth, moves[at])
+        value += _gain(index, pool, worth, table, moves[at])
+        _toggle(index, pool, worth, moves[at])
         values[at] = value
     for rival in range(len(worth)):
-        removed[rival] = table[pool.counts[links.anchor[rival]], _column(pool.shifts[rival])]
+        removed[rival] = table[pool.counts[index.anchor[rival]], _column(pool.shifts[rival])]
     return values, removed
 
 
 @kernel
-def grow(links: Links, worth: Array, table: Array, seed: Array, order: Array, cap: int) -> Array:
+def grow(index: SampleIndex, worth: Array, table: Array, seed: Array, order: Array, cap: int) -> Array:
     """The samples that go in or out, in turn, starting with `seed`. Only those in `order` may.
 
     Each pass scores them all, then takes those that still gain half as much as the best.
     """
-    pool, gains = _empty(links, worth), np.zeros(len(links.anchor_starts) - 1)
+    pool, gains = _empty(index, worth), np.zeros(len(index.anchor_starts) - 1)
     moves, made, size, total = np.empty(3 * len(gains), np.int64), 0, 0, 0.0
     for sample in seed:
-        size += _toggle(links, pool, worth, sample)
+        size += _toggle(index, pool, worth, sample)
         moves[made] = sample
         made += 1
     for _ in range(PASSES):
-        _all_gains(links, pool, worth, table, gains)
+        _all_gains(index, pool, worth, table, gains)
         top = 0.0
         for sample in order:
             if size < cap or pool.inside[sample]:
@@ -154,10 +154,10 @@ def grow(links: Links, worth: Array, table: Array, seed: Array, order: Array, ca
         for bar in (0.999 * top, 0.8 * top, 0.5 * top):
             for sample in order:
                 if gains[sample] >= bar and (size < cap or pool.inside[sample]) and made < len(moves):
-                    gains[sample] = _gain(links, pool, worth, table, sample)
+                    gains[sample] = _gain(index, pool, worth, table, sample)
                     if gains[sample] >= bar:
                         total += gains[sample]
-                        size += _toggle(links, pool, worth, sample)
+                        size += _toggle(index, pool, worth, sample)
                         gains[sample], moves[made] = 0.0, sample
                         made += 1
     return moves[:made]

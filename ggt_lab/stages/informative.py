@@ -29,8 +29,8 @@ def informative_pools(
     target: Inference, count: int, uses_left: Array, largest: int, is_last: bool, rng: np.random.Generator
 ) -> list[Array]:
     posterior = target.posterior
-    any_count = posterior.target.by_count[:-1].min() > -1e20
-    visits = draw(posterior.target, climbed(posterior.target, [posterior.best]), SWEEPS, any_count, rng)
+    any_count = posterior.density.by_count[:-1].min() > -1e20
+    visits = draw(posterior.density, climbed(posterior.density, [posterior.best]), SWEEPS, any_count, rng)
     _, first, which = np.unique(visits.keys, return_index=True, return_inverse=True)
     kept = first[which] == np.arange(len(which))
     lists, weights = visits.lists.select(kept), np.bincount(which, visits.draws)[which[kept]] / SWEEPS

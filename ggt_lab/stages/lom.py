@@ -6,26 +6,26 @@ from ggt_lab.base import limits
 from ggt_lab.decoders.calls import Calls
 from ggt_lab.pools.rounds import lom_verdict
 from ggt_lab.pools.sets import Bernoulli
-from ggt_lab.stages.brief import Finding, Plan, Turn
+from ggt_lab.stages.interface import Finding, NextRound, StageInput
 from ggt_lab.theory.design import best_rates, lom_error, lom_question
 
 
-def lom(turn: Turn) -> Plan | Finding:
+def lom(inputs: StageInput) -> NextRound | Finding:
     """Replay the search over the verdicts so far, and ask the first question that has none."""
-    n, assay = turn.brief.samples, turn.brief.assay
-    error_each = lom_error(n, turn.error)
-    asked = {round_.notes["count"]: round_ for round_ in turn.own_rounds}
+    n, assay = inputs.settings.samples, inputs.settings.assay
+    error_each = lom_error(n, inputs.error)
+    asked = {round_.notes["count"]: round_ for round_ in inputs.own_rounds}
     visible = assay.first_visible(n) or n
     low, high, error = 0, n + 1, 0.0  # low <= count < high
     while high - low > 1:
         question = lom_question(low, high, visible, n)
         if question not in asked:
-            return _ask(turn, question, error_each)
+            return _ask(inputs, question, error_each)
         round_ = asked[question]
         verdict = lom_verdict(round_)
         # The Chernoff bound falls exponentially in the pools that were read.
         error += error_each ** (verdict["read"] / len(round_.pools))
-        if error > turn.error:
+        if error > inputs.error:
             why = f"Too many pools of round {round_.number} failed for LoM to count the positives. Start a new run."
             return Finding(Calls.nothing(n, why))
         low, high = (question, high) if verdict["verdict"] == "more" else (low, question)
@@ -36,13 +36,13 @@ def lom(turn: Turn) -> Plan | Finding:
             )
             return Finding(Calls.nothing(n, why))
     if assay.caveat:
-        return Finding(count=low, count_error=turn.error, warnings=(assay.caveat,))
-    return Finding(count=low, count_error=turn.error, count_basis="proof")
+        return Finding(count=low, count_error=inputs.error, warnings=(assay.caveat,))
+    return Finding(count=low, count_error=inputs.error, count_basis="proof")
 
 
-def _ask(turn: Turn, count: int, error: float) -> Plan | Finding:
-    n = turn.brief.samples
-    rates = best_rates(turn.brief.assay, n, count)
+def _ask(inputs: StageInput, count: int, error: float) -> NextRound | Finding:
+    n = inputs.settings.samples
+    rates = best_rates(inputs.settings.assay, n, count)
     pools = rates.lom_pools(error)
     if pools > limits.POOLS:
         why = (
@@ -51,4 +51,4 @@ def _ask(turn: Turn, count: int, error: float) -> Plan | Finding:
         )
         return Finding(Calls.nothing(n, why))
     notes = {"count": count, "zeta": rates.q, "threshold": rates.lom_threshold}
-    return Plan(Bernoulli(n, math.ceil(pools), rates.q, turn.seed("design")), notes)
+    return NextRound(Bernoulli(n, math.ceil(pools), rates.q, inputs.seed("design")), notes)

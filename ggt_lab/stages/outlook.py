@@ -12,7 +12,7 @@ import numpy as np
 
 from ggt_lab.assay.base import BaseAssay
 from ggt_lab.base.arrays import Array
-from ggt_lab.stages.brief import ASSUMED_PREVALENCE, Brief
+from ggt_lab.stages.settings import ASSUMED_PREVALENCE, Settings
 from ggt_lab.theory.information import log2_lists, most_informative
 
 # With no `costs`, prices are in pools. Filling a pool costs FRUGAL_FILLING more, which keeps out a sample that adds
@@ -36,16 +36,16 @@ class Prices(NamedTuple):
     round: float
 
     @classmethod
-    def of(cls, brief: Brief, expected: float = 0.0, *, for_screen: bool = False) -> "Prices":
-        if costs := brief.costs:
+    def of(cls, settings: Settings, expected: float = 0.0, *, for_screen: bool = False) -> "Prices":
+        if costs := settings.costs:
             least = 1e-3 * max(costs.pool, costs.transfer, costs.round / 100)
             return cls(max(costs.pool, least), max(costs.transfer, least), max(costs.round, least))
-        n = brief.samples
-        count = min(round(max(brief.hinted_count or 0, expected) or ASSUMED_PREVALENCE * n), n // 2)
-        count = min(max(count, brief.assay.first_visible(n) or 1), n)
-        bits = max(most_informative(brief.assay, n, count, brief.largest_pool)[1], 0.02)
-        pools = max(2 * n / brief.largest_pool, 1.5 * log2_lists(n, count) / bits)
-        full = min(brief.largest_pool, n * (brief.assay.first_visible(n) or 1) * 0.7 / max(count, 1))
+        n = settings.samples
+        count = min(round(max(settings.hinted_count or 0, expected) or ASSUMED_PREVALENCE * n), n // 2)
+        count = min(max(count, settings.assay.first_visible(n) or 1), n)
+        bits = max(most_informative(settings.assay, n, count, settings.largest_pool)[1], 0.02)
+        pools = max(2 * n / settings.largest_pool, 1.5 * log2_lists(n, count) / bits)
+        full = min(settings.largest_pool, n * (settings.assay.first_visible(n) or 1) * 0.7 / max(count, 1))
         transfer = min(FRUGAL_FILLING / full, DEAREST_TRANSFER)
         share = SCREEN_DISCOUNT if for_screen else 1
         return cls(1.0, share**2 * transfer, share * max(FRUGAL_ROUND, FRUGAL_ROUND_SHARE * pools))

@@ -9,11 +9,12 @@ from ggt_lab.base.errors import counted
 from ggt_lab.pools.sets import Listed
 from ggt_lab.protocol.stages import Refine
 from ggt_lab.stages.belief import Belief, CountBelief, LoadBelief
-from ggt_lab.stages.brief import UNLIMITED, Finding, Plan, Turn
+from ggt_lab.stages.interface import Finding, NextRound, StageInput
 from ggt_lab.stages.loads import refine as by_loads
 from ggt_lab.stages.owed import to_confirm
 from ggt_lab.stages.release import over_the_rule
 from ggt_lab.stages.rounds import Limits, counting_round
+from ggt_lab.stages.settings import UNLIMITED
 from ggt_lab.stages.standing import Standing
 
 DEAD_ROUNDS = 3
@@ -23,87 +24,87 @@ LOADS_POOL = 8  # samples in a pool that clears them under `qpcr`, where a large
 ALONE_NOTE = "With this many positives, or so few samples, pooling cannot pay, so the samples are tested alone."
 
 
-def refine(turn: Turn, spec: Refine) -> Plan | Finding:
-    brief = turn.brief
-    standing = Standing.of(replace(turn, reserving=brief.release.confirm))
+def refine(inputs: StageInput, spec: Refine) -> NextRound | Finding:
+    settings = inputs.settings
+    standing = Standing.of(replace(inputs, reserving=settings.release.confirm))
     calls = standing.calls
     if not any(_has_work_left(belief, standing.errors[name]) for name, belief in standing.beliefs.items()):
-        return Finding(calls if turn.is_last else None)
-    most = min(turn.pools_left, spec.max_pools_per_round or turn.pools_left)
-    limits = Limits(spec.max_rounds - len(turn.own_rounds), most, spec.max_pools_per_round or UNLIMITED)
-    spent = max(brief.released.spent, KEPT_FOR_EARLY * turn.error * brief.release.early)
-    answer = next_pools(standing, limits, turn.error - spent)
-    if brief.release.confirm and limits.rounds > 0 and most > 0:
-        answer = _with_confirmations(turn, standing, answer, most)
+        return Finding(calls if inputs.is_last else None)
+    most = min(inputs.pools_left, spec.max_pools_per_round or inputs.pools_left)
+    limits = Limits(spec.max_rounds - len(inputs.own_rounds), most, spec.max_pools_per_round or UNLIMITED)
+    spent = max(settings.released.spent, KEPT_FOR_EARLY * inputs.error * settings.release.early)
+    answer = next_pools(standing, limits, inputs.error - spent)
+    if settings.release.confirm and limits.rounds > 0 and most > 0:
+        answer = _with_confirmations(inputs, standing, answer, most)
     if isinstance(answer, str):
         why = f"The follow-up of late amplifications is not finished. {answer}" if calls.settled else answer
-        return Finding(calls.warned(why) if turn.is_last else None)
+        return Finding(calls.warned(why) if inputs.is_last else None)
     notes = standing.notes()
-    if (answer.sizes() == 1).sum() > max(brief.samples / 2, 8):
+    if (answer.sizes() == 1).sum() > max(settings.samples / 2, 8):
         notes["warning"] = ALONE_NOTE
-    return Plan(answer, notes)
+    return NextRound(answer, notes)
 
 
 def _has_work_left(belief: CountBelief | LoadBelief, error: float) -> bool:
-    posterior, turn = belief.posterior, belief.turn
-    if turn.brief.release.below:
+    posterior, inputs = belief.posterior, belief.inputs
+    if inputs.settings.release.below:
         doubtful = posterior.best[posterior.probabilities[posterior.best] < 1 - error]
         over = np.setdiff1d(over_the_rule(belief), np.setdiff1d(belief.never_cleared, belief.unseen))
-        unsure = len(np.setdiff1d(np.union1d(over, doubtful), turn.brief.dropped)) > 0
+        unsure = len(np.setdiff1d(np.union1d(over, doubtful), inputs.settings.dropped)) > 0
     else:
         unsure = posterior.confidence < 1 - error + belief.overspent or len(belief.unseen) > 0
     if isinstance(belief, LoadBelief):
-        return by_loads.has_work_left(turn, belief.explanation, error, unsure)
+        return by_loads.has_work_left(inputs, belief.explanation, error, unsure)
     return unsure and not belief.is_impossible
 
 
-def _with_confirmations(turn: Turn, standing: Standing, planned: Listed | str, most: int) -> Listed | str:
+def _with_confirmations(inputs: StageInput, standing: Standing, planned: Listed | str, most: int) -> Listed | str:
     """The likely positives go alone in this round already, which often saves a last round for them.
 
     Where nothing else can be planned, the doubtful samples spend the liquid that was kept back for confirming.
     """
     pools = [] if isinstance(planned, str) else list(planned)
-    wanted = np.zeros(turn.brief.samples, bool)
+    wanted = np.zeros(inputs.settings.samples, bool)
     for belief in standing.beliefs.values():
-        wanted |= (belief.posterior.probabilities > WORTH_CONFIRMING) & ~belief.turn.alone.confirmed
+        wanted |= (belief.posterior.probabilities > WORTH_CONFIRMING) & ~belief.inputs.alone.confirmed
     if not pools:
-        wanted[standing.calls.undetermined] |= standing.turn.uses_left[standing.calls.undetermined] <= 0
+        wanted[standing.calls.undetermined] |= standing.inputs.uses_left[standing.calls.undetermined] <= 0
     wanted[[pool[0] for pool in pools if len(pool) == 1]] = False
-    singles = to_confirm(turn, np.flatnonzero(wanted))[: max(most - len(pools), most // 2)]
+    singles = to_confirm(inputs, np.flatnonzero(wanted))[: max(most - len(pools), most // 2)]
     return Listed.of(len(wanted), [*pools[: most - len(singles)], *singles[:, None]]) if len(singles) else planned
 
 
 def next_pools(standing: Standing, limits: Limits, error: float) -> Listed | str:
     """The next round, or why there can be none."""
-    turn, rounds_left, most = standing.turn, limits.rounds, limits.pools
+    inputs, rounds_left, most = standing.inputs, limits.rounds, limits.pools
     if rounds_left <= 0:
         return "Out of rounds. Raise `max_rounds` and run the same command again to go on."
     if most <= 0:
         return "Out of pools. Raise `pooling.max_pools` and run the same command again to go on."
-    if len(turn.history) >= DEAD_ROUNDS and all((r.outcomes == FAILED).all() for r in turn.history[-DEAD_ROUNDS:]):
+    if len(inputs.history) >= DEAD_ROUNDS and all((r.outcomes == FAILED).all() for r in inputs.history[-DEAD_ROUNDS:]):
         return f"Every pool of the last {DEAD_ROUNDS} rounds failed, so no more liquid is spent. Mend the assay first."
     if loads := [belief.explanation for belief in standing.beliefs.values() if isinstance(belief, LoadBelief)]:
-        pools = by_loads.next_pools(turn, loads, rounds_left, most, error)
+        pools = by_loads.next_pools(inputs, loads, rounds_left, most, error)
     else:
         counts = [belief for belief in standing.beliefs.values() if isinstance(belief, CountBelief)]
-        pools = counting_round(turn, [own.inference for own in counts if not own.is_impossible], limits, error)
+        pools = counting_round(inputs, [own.inference for own in counts if not own.is_impossible], limits, error)
     for name, belief in standing.beliefs.items():
         is_sure = belief.posterior.confidence >= 1 - standing.errors[name]
-        if turn.brief.release.below and (is_sure or not pools):
+        if inputs.settings.release.below and (is_sure or not pools):
             pools += _clearing(belief, np.setdiff1d(over_the_rule(belief), Listed.of(0, pools).members), pools)
         elif is_sure and not loads:
             pools += _clearing(belief, belief.unseen, pools)
-    return Listed.of(turn.brief.samples, pools[:most]) if pools else _why_none(standing)
+    return Listed.of(inputs.settings.samples, pools[:most]) if pools else _why_none(standing)
 
 
 def _clearing(belief: Belief, samples: Array, pools: list[Array]) -> list[Array]:
     """Pools for samples that are too unlikely to be chosen, yet cannot be cleared as they are."""
-    turn, best = belief.turn, belief.posterior.best
-    left = turn.uses_left - Listed.of(turn.brief.samples, pools).uses()
+    inputs, best = belief.inputs, belief.posterior.best
+    left = inputs.uses_left - Listed.of(inputs.settings.samples, pools).uses()
     unseen = samples[left[samples] > 0]
-    needed = (turn.brief.assay.first_visible(turn.brief.samples) or 1) - 1
-    step = 1 if turn.brief.assay.depends_on_size else turn.brief.largest_pool - needed
-    step = min(LOADS_POOL, turn.brief.largest_pool) if isinstance(belief, LoadBelief) else step
+    needed = (inputs.settings.assay.first_visible(inputs.settings.samples) or 1) - 1
+    step = 1 if inputs.settings.assay.depends_on_size else inputs.settings.largest_pool - needed
+    step = min(LOADS_POOL, inputs.settings.largest_pool) if isinstance(belief, LoadBelief) else step
     extra = []
     for first in range(0, len(unseen), step):
         helpers = best[left[best] > 0][:needed]
@@ -114,12 +115,12 @@ def _clearing(belief: Belief, samples: Array, pools: list[Array]) -> list[Array]
 
 
 def _why_none(standing: Standing) -> str:
-    turn, calls = standing.turn, standing.calls
+    inputs, calls = standing.inputs, standing.calls
     doubtful = np.union1d(calls.undetermined, calls.positives)
-    if len(dry := np.setdiff1d(doubtful[turn.uses_left[doubtful] <= 0], turn.brief.dropped)):
-        return f"Out of liquid for {counted(len(dry), 'sample')}. {turn.for_more_liquid(dry)}"
+    if len(dry := np.setdiff1d(doubtful[inputs.uses_left[doubtful] <= 0], inputs.settings.dropped)):
+        return f"Out of liquid for {counted(len(dry), 'sample')}. {inputs.for_more_liquid(dry)}"
     for belief in standing.beliefs.values():
-        visible = belief.turn.brief.assay.first_visible(turn.brief.samples) or 1
+        visible = belief.inputs.settings.assay.first_visible(inputs.settings.samples) or 1
         if visible > 1 and belief.count_at(0.5) < visible:
             return (
                 f"There seem to be fewer than {visible} positives, which is the least this assay can see. No pool "

@@ -13,30 +13,30 @@ RECALL = 5  # times `error`, or times `release.below`: the chance at which later
 
 
 def released_calls(belief: Belief, error: float | None = None) -> Calls:
-    """`error` is this target's share, where that is not the turn's own."""
-    brief = belief.turn.brief
-    error = (error or belief.turn.error) - belief.overspent
+    """`error` is this target's share, where that is not the stage's own."""
+    settings = belief.inputs.settings
+    error = (error or belief.inputs.error) - belief.overspent
     calls = belief.decoded(error)
     chances = belief.posterior.in_scope
-    if brief.release.textbook or brief.release.below:
+    if settings.release.textbook or settings.release.below:
         chances = belief.chances
         calls = calls if calls.scope or not calls.sound else replace(calls, probabilities=chances)
-    if brief.release.textbook:
+    if settings.release.textbook:
         calls = _by_the_textbook(belief, calls)
-    elif brief.release.below:
+    elif settings.release.below:
         calls = _by_own_chances(belief, calls, error)
-    elif brief.release.early and not calls.settled:
-        standing = np.setdiff1d(brief.released.negatives, overturned(belief))
+    elif settings.release.early and not calls.settled:
+        standing = np.setdiff1d(settings.released.negatives, overturned(belief))
         calls = replace(calls, undetermined=np.setdiff1d(calls.undetermined, standing))
     calls = _withheld(belief, _with_dropped(belief, calls, error), belief.changed_tubes)
-    alone, positives = belief.turn.alone, calls.positives
-    if brief.release.confirm:
+    alone, positives = belief.inputs.alone, calls.positives
+    if settings.release.confirm:
         unconfirmed = positives[~alone.confirmed[positives]].tolist()
         calls = _withheld(belief, calls, dict.fromkeys(unconfirmed, Hold.UNCONFIRMED))
     else:
         denied = positives[(alone.negative[positives] > 0) & ~alone.confirmed[positives]].tolist()
         calls = replace(calls, holds={**calls.holds, **dict.fromkeys(denied, Hold.NEGATIVE_ALONE)})
-    return replace(calls, risk=float(chances[calls.cleared(brief.samples)].sum()) + belief.overspent)
+    return replace(calls, risk=float(chances[calls.cleared(settings.samples)].sum()) + belief.overspent)
 
 
 def _withheld(belief: Belief, calls: Calls, holds: dict[int, Hold]) -> Calls:
@@ -50,12 +50,12 @@ def _withheld(belief: Belief, calls: Calls, holds: dict[int, Hold]) -> Calls:
 
 def _with_dropped(belief: Belief, calls: Calls, error: float) -> Calls:
     """A sample that was set aside is called after all where its evidence fits into what the rest leave of `error`."""
-    brief, aside = belief.turn.brief, belief.posterior.aside
-    if not len(brief.dropped):
+    settings, aside = belief.inputs.settings, belief.posterior.aside
+    if not len(settings.dropped):
         return calls
-    if brief.release.textbook or brief.release.below:
-        called = np.setdiff1d(brief.dropped, np.union1d(calls.undetermined, calls.unsure(error)))
-        called = np.union1d(called, np.intersect1d(calls.positives, np.flatnonzero(belief.turn.alone.confirmed)))
+    if settings.release.textbook or settings.release.below:
+        called = np.setdiff1d(settings.dropped, np.union1d(calls.undetermined, calls.unsure(error)))
+        called = np.union1d(called, np.intersect1d(calls.positives, np.flatnonzero(belief.inputs.alone.confirmed)))
     else:
         spare = error - 1 + (calls.confidence or 0)
         called = within(np.setdiff1d(aside, belief.never_cleared), wrong_chances(belief.posterior), spare)
@@ -63,13 +63,13 @@ def _with_dropped(belief: Belief, calls: Calls, error: float) -> Calls:
     if calls.confidence is not None:
         carried = float(wrong_chances(belief.posterior)[np.intersect1d(called, aside)].sum())
         calls = replace(calls, confidence=max(calls.confidence - carried, 0.0))
-    held = np.union1d(np.setdiff1d(aside, called), np.intersect1d(brief.dropped, calls.undetermined))
+    held = np.union1d(np.setdiff1d(aside, called), np.intersect1d(settings.dropped, calls.undetermined))
     return _withheld(belief, calls, dict.fromkeys(held.tolist(), Hold.DROPPED))
 
 
 def over_the_rule(belief: Belief) -> Array:
     """The unlisted samples that `release.below` does not clear."""
-    over = np.flatnonzero(belief.chances >= (belief.turn.brief.release.below or 1))
+    over = np.flatnonzero(belief.chances >= (belief.inputs.settings.release.below or 1))
     return np.setdiff1d(np.union1d(over, belief.never_cleared), belief.posterior.best)
 
 
@@ -77,36 +77,36 @@ def _by_own_chances(belief: Belief, calls: Calls, error: float) -> Calls:
     if calls.confidence is None:  # the readings contradict the model, so its chances clear nobody more
         return calls
     over, unsure = over_the_rule(belief), calls.unsure(error)
-    open_ones = np.union1d(over, unsure[~belief.turn.alone.confirmed[unsure]])
-    excused = np.union1d(belief.turn.brief.dropped, calls.scope.outshone if calls.scope else [])
+    open_ones = np.union1d(over, unsure[~belief.inputs.alone.confirmed[unsure]])
+    excused = np.union1d(belief.inputs.settings.dropped, calls.scope.outshone if calls.scope else [])
     settled = calls.sound and not len(np.setdiff1d(open_ones, excused))
     return replace(calls, undetermined=over, settled=settled)
 
 
 def by_readings(belief: Belief) -> Array:
     """[samples]: its latest reading alone; else NEGATIVE if any of its pools was; else AWAITED."""
-    evidence, latest = belief.evidence, belief.turn.alone.latest
+    evidence, latest = belief.evidence, belief.inputs.alone.latest
     in_negative = evidence.pools.select(evidence.outcomes == NEGATIVE).uses() > 0
     return np.where((latest < NEGATIVE) & in_negative, NEGATIVE, latest)
 
 
 def _by_the_textbook(belief: Belief, calls: Calls) -> Calls:
-    readings, brief = by_readings(belief), belief.turn.brief
-    doubted = (readings == NEGATIVE) & (belief.chances >= brief.release.below) if brief.release.below else False
+    readings, settings = by_readings(belief), belief.inputs.settings
+    doubted = (readings == NEGATIVE) & (belief.chances >= settings.release.below) if settings.release.below else False
     positives, undetermined = np.flatnonzero(readings == POSITIVE), np.flatnonzero((readings < NEGATIVE) | doubted)
     if not np.array_equal(positives, calls.positives):
         calls = replace(belief.relisted(calls, positives), confidence=None, basis=None).warned(
             "The textbook's list is not the likeliest one under the assay, so it has no confidence. Each sample's "
             "probability is in calls.csv."
         )
-    settled = calls.sound and not len(np.setdiff1d(undetermined, brief.dropped))
+    settled = calls.sound and not len(np.setdiff1d(undetermined, settings.dropped))
     return replace(calls, undetermined=undetermined, settled=settled)
 
 
 def overturned(belief: Belief) -> Array:
     """The samples released as negative that the evidence no longer clears."""
-    brief, error = belief.turn.brief, belief.turn.error
-    released, rule = brief.released, brief.release
+    settings, error = belief.inputs.settings, belief.inputs.error
+    released, rule = settings.released, settings.release
     sound = np.setdiff1d(released.negatives, list(belief.changed_tubes))
     if rule.textbook:
         return np.setdiff1d(released.negatives, sound[by_readings(belief)[sound] == NEGATIVE])

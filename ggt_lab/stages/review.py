@@ -12,22 +12,23 @@ import numpy as np
 from ggt_lab.base.arrays import NEGATIVE, nobody
 from ggt_lab.decoders.aside import within
 from ggt_lab.stages.belief import CountBelief
-from ggt_lab.stages.brief import EARLY_SHARE, Review, Turn
+from ggt_lab.stages.interface import Review, StageInput
 from ggt_lab.stages.release import by_readings, overturned
+from ggt_lab.stages.settings import EARLY_SHARE
 from ggt_lab.stages.standing import Standing
 
 FIRST_SHARE = 2 / 3  # of what is left for early releases, for the next one
 
 
-def review(turn: Turn) -> Review:
-    brief, beliefs = turn.brief, list(Standing.of(turn).beliefs.values())
-    released, rule = brief.released, brief.release
+def review(inputs: StageInput) -> Review:
+    settings, beliefs = inputs.settings, list(Standing.of(inputs).beliefs.values())
+    released, rule = settings.released, settings.release
     still_listed = reduce(np.union1d, (belief.posterior.best for belief in beliefs))
     if rule.textbook:
-        still_listed = np.flatnonzero(turn.alone.confirmed)
+        still_listed = np.flatnonzero(inputs.alone.confirmed)
     recalled = np.concatenate([*map(overturned, beliefs), np.setdiff1d(released.positives, still_listed)])
     chances = np.sum([belief.chances for belief in beliefs], axis=0)
-    is_open = np.full(brief.samples, rule.early)
+    is_open = np.full(settings.samples, rule.early)
     is_open[released.negatives] = is_open[released.positives] = False
     for belief in beliefs:
         is_open[belief.posterior.best] = is_open[list(belief.changed_tubes)] = False
@@ -35,10 +36,10 @@ def review(turn: Turn) -> Review:
             is_open &= by_readings(belief) == NEGATIVE
         else:
             is_open[belief.never_cleared] = False
-        is_open &= belief.decoded(turn.error).sound and not (isinstance(belief, CountBelief) and belief.is_impossible)
+        is_open &= belief.decoded(inputs.error).sound and not (isinstance(belief, CountBelief) and belief.is_impossible)
     if rule.below or rule.textbook:
         cleared = np.flatnonzero(is_open & (chances < (rule.below or np.inf)))
     else:
-        budget = (EARLY_SHARE * brief.error - released.spent) * FIRST_SHARE
+        budget = (EARLY_SHARE * settings.error - released.spent) * FIRST_SHARE
         cleared = within(np.flatnonzero(is_open), chances, budget) if budget > 0 else nobody()
     return Review(cleared, chances[cleared], np.unique(recalled))

@@ -10,11 +10,12 @@ from scipy.special import entr
 from ggt_lab.base.arrays import Array
 from ggt_lab.decoders.doubted import Inference
 from ggt_lab.stages import informative
-from ggt_lab.stages.brief import UNLIMITED, Turn
 from ggt_lab.stages.chooser import Doubted, choose_pools
 from ggt_lab.stages.clearing import Clearer, Hidden
 from ggt_lab.stages.doubts import find_doubts
+from ggt_lab.stages.interface import StageInput
 from ggt_lab.stages.outlook import LEFT_HIDDEN, Clearing, Left, Outlook, Prices
+from ggt_lab.stages.settings import UNLIMITED
 
 PRESSURE = {1: 200, 2: 12, 3: 3}  # by the rounds left: how much dearer one more round is
 HELPED_HASTE = 2.0
@@ -34,19 +35,19 @@ class Limits(NamedTuple):
     haste: float = 1.0  # above 1, spends pools to save rounds
 
 
-def counting_round(turn: Turn, targets: list[Inference], limits: Limits, error: float) -> list[Array]:
-    brief, rng, largest = turn.brief, np.random.default_rng(turn.seed("design")), turn.brief.largest_pool
-    prices = Prices.of(brief, max(float(own.posterior.probabilities.sum()) for own in targets))
+def counting_round(inputs: StageInput, targets: list[Inference], limits: Limits, error: float) -> list[Array]:
+    settings, rng, largest = inputs.settings, np.random.default_rng(inputs.seed("design")), inputs.settings.largest_pool
+    prices = Prices.of(settings, max(float(own.posterior.probabilities.sum()) for own in targets))
     helped = [_needs_helpers(own, largest, prices) for own in targets]
     # Under a threshold a round falls short of its promise more often, so the end is hastened.
     rounds, haste = max(limits.rounds - any(helped), 1), limits.haste * (HELPED_HASTE if any(helped) else 1)
     dearest = max(prices.round, 4 * prices.pool) * PRESSURE[rounds] if rounds in PRESSURE else prices.round
     prices = prices._replace(round=dearest * haste)
-    floor = (brief.release.below or 0) * UNDER_THE_RULE
+    floor = (settings.release.below or 0) * UNDER_THE_RULE
     hidden = [Hidden(own.posterior, own.evidence.assay, largest, prices, rng, floor) for own in targets]
     goal = error * LEFT_HIDDEN / max(prices.round / prices.pool / 20, 1) ** 0.3
     clearer, room = (
-        Clearer(hidden, turn.uses_left, prices, min(goal, floor or goal)),
+        Clearer(hidden, inputs.uses_left, prices, min(goal, floor or goal)),
         error - min(goal, sum(own.chances.sum() for own in hidden)),
     )
     outlook = min(
@@ -56,7 +57,9 @@ def counting_round(turn: Turn, targets: list[Inference], limits: Limits, error: 
     doubt = Left.known(sum(_entropy(own.posterior.probabilities) for own in targets))
     tight = outlook.pools(doubt) + clearer.pools_needed() > TIGHT * limits.per_round * limits.rounds
     if tight and _suits_information(targets, limits.pools):
-        return informative.informative_pools(targets[0], limits.pools, turn.uses_left, largest, limits.rounds == 1, rng)
+        return informative.informative_pools(
+            targets[0], limits.pools, inputs.uses_left, largest, limits.rounds == 1, rng
+        )
     doubted = [
         Doubted(
             find_doubts(own.posterior, rng, with_faint=tight or needs_helpers),
@@ -65,9 +68,9 @@ def counting_round(turn: Turn, targets: list[Inference], limits: Limits, error: 
         )
         for own, needs_helpers in zip(targets, helped, strict=True)
     ]
-    most = min(limits.pools, max(2 * brief.samples, 400))
+    most = min(limits.pools, max(2 * settings.samples, 400))
     pools, left = _open_pools(
-        choose_pools(doubted, turn.uses_left, largest, outlook, rng),
+        choose_pools(doubted, inputs.uses_left, largest, outlook, rng),
         outlook,
         most,
         tight,

@@ -20,152 +20,155 @@ from ggt_lab.pools.sets import Bernoulli, Listed
 from ggt_lab.protocol.stages import Screen
 from ggt_lab.stages import sizing
 from ggt_lab.stages.belief import belief_of
-from ggt_lab.stages.brief import ASSUMED_PREVALENCE, Brief, Finding, Plan, Turn
+from ggt_lab.stages.interface import Finding, NextRound, StageInput
 from ggt_lab.stages.loads.screen import screen_shape
 from ggt_lab.stages.loads.sizing import out_of_reach
-from ggt_lab.stages.opening import Job, cheapest_shape
+from ggt_lab.stages.opening import ScreenProblem, cheapest_shape
 from ggt_lab.stages.outlook import Prices
 from ggt_lab.stages.refine import ALONE_NOTE
 from ggt_lab.stages.release import released_calls
+from ggt_lab.stages.settings import ASSUMED_PREVALENCE, Settings
 from ggt_lab.theory.design import Rates, best_rates, rates_at
 
 TOP_UPS = 3
 
 
-def screen(turn: Turn, spec: Screen) -> Plan | Finding:
-    brief, estimate = turn.brief, turn.estimate
-    n, count = brief.samples, _exact_count(turn)
+def screen(inputs: StageInput, spec: Screen) -> NextRound | Finding:
+    settings, estimate = inputs.settings, inputs.estimate
+    n, count = settings.samples, _exact_count(inputs)
     if estimate.count_error is not None and estimate.count != count:
         why = f"The estimate counted {estimate.count:,} positives, and `positives` says {count:,}. One is wrong."
         return Finding(Calls.nothing(n, why))
-    if turn.is_last and count in (0, n) and (calls := _from_count_alone(turn, spec, count or 0)):
+    if inputs.is_last and count in (0, n) and (calls := _from_count_alone(inputs, spec, count or 0)):
         return Finding(calls)
-    if not turn.own_rounds:
-        return _plan(replace(turn, brief=replace(brief, assay=for_planning(brief.assay))), spec)
-    if not turn.is_last:
+    if not inputs.own_rounds:
+        return _plan(replace(inputs, settings=replace(settings, assay=for_planning(settings.assay))), spec)
+    if not inputs.is_last:
         return Finding()
     if spec.decoder == "posterior":
-        return Finding(released_calls(belief_of(turn)))
-    answer = _without_posterior(turn, spec, count)
-    if isinstance(answer, Finding) and isinstance(brief.assay, Qpcr):
-        return replace(answer, warnings=(brief.assay.caveat,))
+        return Finding(released_calls(belief_of(inputs)))
+    answer = _without_posterior(inputs, spec, count)
+    if isinstance(answer, Finding) and isinstance(settings.assay, Qpcr):
+        return replace(answer, warnings=(settings.assay.caveat,))
     return answer
 
 
-def _without_posterior(turn: Turn, spec: Screen, count: int | None) -> Plan | Finding:
-    brief, estimate, n = turn.brief, turn.estimate, turn.brief.samples
+def _without_posterior(inputs: StageInput, spec: Screen, count: int | None) -> NextRound | Finding:
+    settings, estimate, n = inputs.settings, inputs.estimate, inputs.settings.samples
     if spec.decoder == "bp":
-        trusted = count if brief.known or estimate.count_basis else None
-        prior = make_prior(n, brief.prevalence, brief.priors, trusted)
-        return Finding(decode_by_bp(belief_of(turn).evidence, prior, turn.error))
-    return _by_rule(turn, spec, count or 1)
+        trusted = count if settings.known or estimate.count_basis else None
+        prior = make_prior(n, settings.prevalence, settings.priors, trusted)
+        return Finding(decode_by_bp(belief_of(inputs).evidence, prior, inputs.error))
+    return _by_rule(inputs, spec, count or 1)
 
 
-def _exact_count(turn: Turn) -> int | None:
-    if turn.brief.known is None and turn.estimate.count_error is not None:
-        return turn.estimate.count
-    return turn.brief.known
+def _exact_count(inputs: StageInput) -> int | None:
+    if inputs.settings.known is None and inputs.estimate.count_error is not None:
+        return inputs.estimate.count
+    return inputs.settings.known
 
 
-def _from_count_alone(turn: Turn, spec: Screen, count: int) -> Calls | None:
+def _from_count_alone(inputs: StageInput, spec: Screen, count: int) -> Calls | None:
     """With none positive, or all, a sound count gives the list."""
-    estimate = turn.estimate
+    estimate = inputs.estimate
     if estimate.count_basis == "proof":
         return Calls(np.arange(count), np.arange(0), True, 1 - (estimate.count_error or 0), "proof")
     if estimate.count_basis == "model":
-        return released_calls(belief_of(turn))
+        return released_calls(belief_of(inputs))
     why = f"LoM counted {count:,}, which no proof backs under this assay. Use `method: sequential`."
-    return Calls.nothing(turn.brief.samples, why) if spec.decoder == "rule" else None
+    return Calls.nothing(inputs.settings.samples, why) if spec.decoder == "rule" else None
 
 
-def _counts(turn: Turn) -> tuple[int, int]:
+def _counts(inputs: StageInput) -> tuple[int, int]:
     """The likely count of positives, and one that it is unlikely to pass."""
-    brief, estimate = turn.brief, turn.estimate
-    if exact := _exact_count(turn):
+    settings, estimate = inputs.settings, inputs.estimate
+    if exact := _exact_count(inputs):
         return exact, exact
     if estimate.count is not None:
         likely, high = estimate.count, estimate.count_high or estimate.count
     else:
-        mean = brief.hinted_count or ASSUMED_PREVALENCE * brief.samples
+        mean = settings.hinted_count or ASSUMED_PREVALENCE * settings.samples
         likely, high = round(mean), math.ceil(pdtrik(0.95, mean))
-    least, most = brief.assay.first_visible(brief.samples) or 1, max(brief.samples - 1, 1)
+    least, most = settings.assay.first_visible(settings.samples) or 1, max(settings.samples - 1, 1)
     return min(max(likely, least), most), min(max(high, least), most)
 
 
-def _plan(turn: Turn, spec: Screen) -> Plan | Finding:
-    brief = turn.brief
-    n, count = brief.samples, _counts(turn)[0]
-    if brief.design:
-        names, number = brief.design.names, len(turn.history) + 1
+def _plan(inputs: StageInput, spec: Screen) -> NextRound | Finding:
+    settings = inputs.settings
+    n, count = settings.samples, _counts(inputs)[0]
+    if settings.design:
+        names, number = settings.design.names, len(inputs.history) + 1
         if any((found := GENERATED_ID.fullmatch(name)) and int(found[1]) != number for name in names):
             names = tuple(f"R{number}-{name}" for name in names)
-        return Plan(brief.design.pools, names=names)
+        return NextRound(settings.design.pools, names=names)
     if spec.design in ("dorfman", "array"):
         ways, build = (1, designs.dorfman) if spec.design == "dorfman" else (2, designs.array)
-        size = spec.pool_size or sizing.classic_size(brief.assay, n, count, brief.largest_pool, ways)
-        return Plan(build(n, np.arange(n), size))
-    if spec.design == "balanced" and spec.decoder == "posterior" and isinstance(brief.assay, Qpcr):
-        return _balanced_for_loads(turn, spec, brief.assay)
+        size = spec.pool_size or sizing.classic_size(settings.assay, n, count, settings.largest_pool, ways)
+        return NextRound(build(n, np.arange(n), size))
+    if spec.design == "balanced" and spec.decoder == "posterior" and isinstance(settings.assay, Qpcr):
+        return _balanced_for_loads(inputs, spec, settings.assay)
     if spec.design == "balanced":
-        return _balanced(turn, spec)
-    q = paper_rates(turn.brief, spec, count).q if spec.decoder == "rule" or spec.pools == "guaranteed" else None
-    q = q or spec.q or min(_pool_size(turn, spec, count) / n, 1 - 0.5 / n)
-    pools = _pool_count(turn, spec, max(round(q * n), 1), q)
+        return _balanced(inputs, spec)
+    q = paper_rates(inputs.settings, spec, count).q if spec.decoder == "rule" or spec.pools == "guaranteed" else None
+    q = q or spec.q or min(_pool_size(inputs, spec, count) / n, 1 - 0.5 / n)
+    pools = _pool_count(inputs, spec, max(round(q * n), 1), q)
     if pools is None or not 0 < pools <= limits.POOLS:
-        return _no_design(turn, pools)
-    return Plan(Bernoulli(n, math.ceil(pools), q, turn.seed("design")), {"q": q})
+        return _no_design(inputs, pools)
+    return NextRound(Bernoulli(n, math.ceil(pools), q, inputs.seed("design")), {"q": q})
 
 
-def paper_rates(brief: Brief, spec: Screen, count: int) -> Rates:
-    n = brief.samples
+def paper_rates(settings: Settings, spec: Screen, count: int) -> Rates:
+    n = settings.samples
     q = spec.q or (spec.pool_size / n if spec.pool_size else None)
-    return rates_at(brief.assay, n, count, q) if q else best_rates(brief.assay, n, count)
+    return rates_at(settings.assay, n, count, q) if q else best_rates(settings.assay, n, count)
 
 
-def _pool_size(turn: Turn, spec: Screen, count: int) -> int:
-    brief = turn.brief
+def _pool_size(inputs: StageInput, spec: Screen, count: int) -> int:
+    settings = inputs.settings
     if spec.pool_size or spec.q:
-        return spec.pool_size or max(round((spec.q or 0) * brief.samples), 1)
+        return spec.pool_size or max(round((spec.q or 0) * settings.samples), 1)
     if spec.decoder == "rule":
-        return min(max(round(paper_rates(turn.brief, spec, count).q * brief.samples), 1), brief.largest_pool)
-    return sizing.pool_size(brief.assay, brief.samples, count, brief.largest_pool)
+        return min(max(round(paper_rates(inputs.settings, spec, count).q * settings.samples), 1), settings.largest_pool)
+    return sizing.pool_size(settings.assay, settings.samples, count, settings.largest_pool)
 
 
-def _pool_count(turn: Turn, spec: Screen, size: int, q: float | None = None) -> float | None:
-    brief, (count, high) = turn.brief, _counts(turn)
+def _pool_count(inputs: StageInput, spec: Screen, size: int, q: float | None = None) -> float | None:
+    settings, (count, high) = inputs.settings, _counts(inputs)
     if isinstance(spec.pools, int):
         return spec.pools
     if spec.pools == "guaranteed":
-        return paper_rates(turn.brief, spec, count).gamma(brief.samples, turn.error)
-    if turn.refined_later:
-        spent = brief.max_pools - turn.pools_left
-        opening = sizing.opening_pools(brief.assay, brief.samples, count, size, spent)
-        return max(min(opening, turn.pools_left * 2 // 3), math.ceil(brief.samples / size))
-    known, uses = _exact_count(turn) is not None, max(int(np.median(turn.uses_left)), 1)
-    problem = sizing.Problem(brief.assay, brief.samples, high, count, known, turn.error, spec.decoder, size, q, uses)
+        return paper_rates(inputs.settings, spec, count).gamma(settings.samples, inputs.error)
+    if inputs.refined_later:
+        spent = settings.max_pools - inputs.pools_left
+        opening = sizing.opening_pools(settings.assay, settings.samples, count, size, spent)
+        return max(min(opening, inputs.pools_left * 2 // 3), math.ceil(settings.samples / size))
+    known, uses = _exact_count(inputs) is not None, max(int(np.median(inputs.uses_left)), 1)
+    problem = sizing.Problem(
+        settings.assay, settings.samples, high, count, known, inputs.error, spec.decoder, size, q, uses
+    )
     return sizing.single_round(problem)
 
 
-def _balanced(turn: Turn, spec: Screen) -> Plan | Finding:
-    brief, room = turn.brief, turn.uses_left
-    n, (count, high) = brief.samples, _counts(turn)
+def _balanced(inputs: StageInput, spec: Screen) -> NextRound | Finding:
+    settings, room = inputs.settings, inputs.uses_left
+    n, (count, high) = settings.samples, _counts(inputs)
     free_hand = spec.pools == "auto" and not spec.pool_size and not spec.q and spec.decoder != "rule"
-    one_each = Plan(designs.alone(n, np.flatnonzero(room > 0)), {"warning": ALONE_NOTE})
-    if turn.refined_later and spec.pools == "auto":
-        return _opening(turn, spec, count)
-    size = _pool_size(turn, spec, count if turn.refined_later or spec.pools != "auto" else high)
-    pools = _pool_count(turn, spec, size)
-    perfect_alone = brief.assay.chance(1, 1) - brief.assay.chance(0, 1) > 1 - turn.error / n
+    one_each = NextRound(designs.alone(n, np.flatnonzero(room > 0)), {"warning": ALONE_NOTE})
+    if inputs.refined_later and spec.pools == "auto":
+        return _opening(inputs, spec, count)
+    size = _pool_size(inputs, spec, count if inputs.refined_later or spec.pools != "auto" else high)
+    pools = _pool_count(inputs, spec, size)
+    perfect_alone = settings.assay.chance(1, 1) - settings.assay.chance(0, 1) > 1 - inputs.error / n
     if free_hand and perfect_alone and (pools is None or pools >= n or room.max() == 1):
         return one_each
     if not pools:
-        return _no_design(turn, pools)
+        return _no_design(inputs, pools)
     pools = math.ceil(pools)
-    if turn.refined_later:
+    if inputs.refined_later:
         room = _half(room)
     if not (spec.pool_size or spec.q):
-        size = min(max(size, math.ceil(n / pools)), brief.largest_pool)  # every sample at least once
-    return _dealt(turn, spec, pools, size, room)
+        size = min(max(size, math.ceil(n / pools)), settings.largest_pool)  # every sample at least once
+    return _dealt(inputs, spec, pools, size, room)
 
 
 def _half(uses: Array) -> Array:
@@ -173,76 +176,82 @@ def _half(uses: Array) -> Array:
     return np.asarray(np.minimum(uses, np.maximum(uses // 2, 1)))
 
 
-def _opening(turn: Turn, spec: Screen, count: int) -> Plan:
+def _opening(inputs: StageInput, spec: Screen, count: int) -> NextRound:
     """Half of each sample's uses and a third of the budget are kept for `refine`. Earlier rounds count as uses."""
-    brief, n = turn.brief, turn.brief.samples
-    room = _half(turn.uses_left)
-    caps = (brief.largest_pool, max(min(int(room.max()), 10**4), 1), min(turn.pools_left * 2 // 3, limits.POOLS))
-    job = Job(
-        brief.assay, n, count, brief.known is not None, turn.error, *caps, Prices.of(brief, count, for_screen=True)
+    settings, n = inputs.settings, inputs.settings.samples
+    room = _half(inputs.uses_left)
+    caps = (settings.largest_pool, max(min(int(room.max()), 10**4), 1), min(inputs.pools_left * 2 // 3, limits.POOLS))
+    problem = ScreenProblem(
+        settings.assay,
+        n,
+        count,
+        settings.known is not None,
+        inputs.error,
+        *caps,
+        Prices.of(settings, count, for_screen=True),
     )
-    if turn.liquid:
-        job = job._replace(smallest=turn.liquid.smallest_pool(brief.largest_pool))
-    uses, size = cheapest_shape(job, _pool_size(turn, spec, count) if spec.pool_size or spec.q else None)
-    if size == 1 and not spec.pool_size and brief.largest_pool > 1:
-        return Plan(designs.alone(n, np.flatnonzero(room > 0)), {"warning": ALONE_NOTE})
-    uses += brief.release.early  # the cheapest screen leaves too much doubt to clear even half of the samples
-    if turn.liquid:
-        room = np.minimum(room, np.maximum(turn.liquid.uses(max(size - 1, 1)) // 2, 1))
-    used = sum((round_.uses() for round_ in turn.history), np.zeros(n, np.int64))
+    if inputs.liquid:
+        problem = problem._replace(smallest=inputs.liquid.smallest_pool(settings.largest_pool))
+    uses, size = cheapest_shape(problem, _pool_size(inputs, spec, count) if spec.pool_size or spec.q else None)
+    if size == 1 and not spec.pool_size and settings.largest_pool > 1:
+        return NextRound(designs.alone(n, np.flatnonzero(room > 0)), {"warning": ALONE_NOTE})
+    uses += settings.release.early  # the cheapest screen leaves too much doubt to clear even half of the samples
+    if inputs.liquid:
+        room = np.minimum(room, np.maximum(inputs.liquid.uses(max(size - 1, 1)) // 2, 1))
+    used = sum((round_.uses() for round_ in inputs.history), np.zeros(n, np.int64))
     room = np.minimum(room, np.maximum(uses - np.minimum(used, uses // 2), 1))
-    pools = min(math.ceil(room.sum() / size), turn.pools_left if brief.release.early else limits.POOLS)
-    return _dealt(turn, spec, max(pools, 1), size, room)
+    pools = min(math.ceil(room.sum() / size), inputs.pools_left if settings.release.early else limits.POOLS)
+    return _dealt(inputs, spec, max(pools, 1), size, room)
 
 
-def _balanced_for_loads(turn: Turn, spec: Screen, assay: Qpcr) -> Plan | Finding:
-    brief, (count, high) = turn.brief, _counts(turn)
-    if (shape := screen_shape(turn, spec, assay, count, high)) is None:
-        return _no_design(turn, None)
-    pools = spec.pools if isinstance(spec.pools, int) else shape.pools(brief.samples)
-    plan = _dealt(turn, spec, pools, math.ceil(shape.size), np.minimum(turn.uses_left, shape.uses))
-    chose_alone = shape.size == 1 and not spec.pool_size and brief.largest_pool > 1
-    warning = out_of_reach(brief) or (chose_alone and ALONE_NOTE)
+def _balanced_for_loads(inputs: StageInput, spec: Screen, assay: Qpcr) -> NextRound | Finding:
+    settings, (count, high) = inputs.settings, _counts(inputs)
+    if (shape := screen_shape(inputs, spec, assay, count, high)) is None:
+        return _no_design(inputs, None)
+    pools = spec.pools if isinstance(spec.pools, int) else shape.pools(settings.samples)
+    plan = _dealt(inputs, spec, pools, math.ceil(shape.size), np.minimum(inputs.uses_left, shape.uses))
+    chose_alone = shape.size == 1 and not spec.pool_size and settings.largest_pool > 1
+    warning = out_of_reach(settings) or (chose_alone and ALONE_NOTE)
     return replace(plan, notes={"warning": warning}) if warning else plan
 
 
-def _dealt(turn: Turn, spec: Screen, pools: int, size: int, room: Array) -> Plan:
-    brief, high = turn.brief, _counts(turn)[1]
-    earlier = Listed.joined(brief.samples, [r.pools for r in turn.history if isinstance(r.pools, Listed)])
-    plan = Plan(designs.balanced(pools, size, room, np.random.default_rng(turn.seed("design")), earlier))
-    if spec.pools == "auto" and brief.hinted_count is None and turn.estimate.count is None and turn.is_last:
+def _dealt(inputs: StageInput, spec: Screen, pools: int, size: int, room: Array) -> NextRound:
+    settings, high = inputs.settings, _counts(inputs)[1]
+    earlier = Listed.joined(settings.samples, [r.pools for r in inputs.history if isinstance(r.pools, Listed)])
+    plan = NextRound(designs.balanced(pools, size, room, np.random.default_rng(inputs.seed("design")), earlier))
+    if spec.pools == "auto" and settings.hinted_count is None and inputs.estimate.count is None and inputs.is_last:
         note = f"Nothing says how many positives to expect, so the round is sized for {high:,}. Set `prevalence`."
         return replace(plan, notes={"warning": note})
     return plan
 
 
-def _no_design(turn: Turn, pools: float | None) -> Finding:
+def _no_design(inputs: StageInput, pools: float | None) -> Finding:
     if pools is None:
         why = "No single round within the caps meets `error`. Add a `refine` stage, or raise the caps or `error`."
     else:
         why = f"The screen needs {pools:.3g} pools; a round can have from 1 to {limits.POOLS:,}. Use `pools: auto`."
-    return Finding(Calls.nothing(turn.brief.samples, why))
+    return Finding(Calls.nothing(inputs.settings.samples, why))
 
 
-def _by_rule(turn: Turn, spec: Screen, count: int) -> Plan | Finding:
-    brief, rounds = turn.brief, turn.own_rounds
+def _by_rule(inputs: StageInput, spec: Screen, count: int) -> NextRound | Finding:
+    settings, rounds = inputs.settings, inputs.own_rounds
     first = rounds[0].pools
     if spec.pools != "guaranteed" or not isinstance(first, Bernoulli):
-        return Finding(decode_by_rule(brief.assay, rounds, count, turn.workers))
+        return Finding(decode_by_rule(settings.assay, rounds, count, inputs.workers))
     read = sum(int((round_.outcomes >= NEGATIVE).sum()) for round_ in rounds)
-    short = rates_at(brief.assay, brief.samples, count, first.q).gamma(brief.samples, turn.error) - read
+    short = rates_at(settings.assay, settings.samples, count, first.q).gamma(settings.samples, inputs.error) - read
     if short > 0 and read and len(rounds) <= TOP_UPS:
         # The proof needs Γ pools that were read, so failed ones are made up for, with some to spare.
         pools = math.ceil(min(1.2 * short * sum(len(r.pools) for r in rounds) / read + 10, limits.POOLS))
-        if pools <= turn.pools_left:
-            return Plan(Bernoulli(brief.samples, pools, first.q, turn.seed("design")), {"q": first.q})
-    calls = decode_by_rule(brief.assay, rounds, count, turn.workers)
+        if pools <= inputs.pools_left:
+            return NextRound(Bernoulli(settings.samples, pools, first.q, inputs.seed("design")), {"q": first.q})
+    calls = decode_by_rule(settings.assay, rounds, count, inputs.workers)
     if short > 0:
-        return Finding(calls.unsound(brief.samples, "Too few pools were read for the guarantee to hold."))
-    if brief.assay.caveat:
-        return Finding(calls, warnings=(brief.assay.caveat,))
+        return Finding(calls.unsound(settings.samples, "Too few pools were read for the guarantee to hold."))
+    if settings.assay.caveat:
+        return Finding(calls, warnings=(settings.assay.caveat,))
     if not calls.settled:
         return Finding(calls)
-    stated = brief.known is not None
-    error = turn.error + (0 if stated else turn.estimate.count_error or 0)
-    return Finding(replace(calls, confidence=1 - error, basis="proof" if stated else turn.estimate.count_basis))
+    stated = settings.known is not None
+    error = inputs.error + (0 if stated else inputs.estimate.count_error or 0)
+    return Finding(replace(calls, confidence=1 - error, basis="proof" if stated else inputs.estimate.count_basis))

@@ -17,7 +17,7 @@ from ggt_lab.decoders.neighbours import rival_odds
 from ggt_lab.decoders.posterior import infer
 from ggt_lab.decoders.prior import make_prior
 from ggt_lab.decoders.rule import decode_by_rule
-from ggt_lab.decoders.state import make_target
+from ggt_lab.decoders.state import make_density
 from ggt_lab.pools.designs import balanced
 from ggt_lab.pools.readings import Readings
 from ggt_lab.pools.rounds import Round
@@ -118,7 +118,7 @@ def _passes(problem: Problem, pools: int) -> bool:
     risk = unsure = 0.0
     for _ in range(trials):
         truth, outcomes = trial()
-        odds = rival_odds(make_target(Evidence(assay, listed, outcomes), prior), truth, rng)
+        odds = rival_odds(make_density(Evidence(assay, listed, outcomes), prior), truth, rng)
         risk, unsure = risk + odds / (1 + odds), unsure + (odds > error)
         # The round should also end `done`, not merely be right.
         if risk > error * trials * 0.75 or unsure > 0.05 * trials:

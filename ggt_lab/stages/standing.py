@@ -10,21 +10,21 @@ from ggt_lab.decoders.calls import Calls
 from ggt_lab.decoders.loads.rivals import beside_each_other
 from ggt_lab.decoders.targets import allowed_errors, joined
 from ggt_lab.stages.belief import CountBelief, LoadBelief, belief_of
-from ggt_lab.stages.brief import Turn
+from ggt_lab.stages.interface import StageInput
 from ggt_lab.stages.release import released_calls
 
 
 @dataclass(frozen=True, eq=False)
 class Standing:
-    turn: Turn
+    inputs: StageInput
     beliefs: Mapping[str, CountBelief | LoadBelief]
 
     @classmethod
-    def of(cls, turn: Turn) -> "Standing":
-        beliefs = {name: belief_of(own) for name, own in turn.by_target().items()}
+    def of(cls, inputs: StageInput) -> "Standing":
+        beliefs = {name: belief_of(own) for name, own in inputs.by_target().items()}
         loads = {name: belief for name, belief in beliefs.items() if isinstance(belief, LoadBelief)}
         found = beside_each_other({name: belief.inference for name, belief in loads.items()})
-        return cls(turn, beliefs | {name: replace(belief, given=found[name]) for name, belief in loads.items()})
+        return cls(inputs, beliefs | {name: replace(belief, given=found[name]) for name, belief in loads.items()})
 
     @property
     def confidence(self) -> float:
@@ -32,7 +32,7 @@ class Standing:
 
     @cached_property
     def errors(self) -> dict[str, float]:
-        return allowed_errors({name: own.posterior.confidence for name, own in self.beliefs.items()}, self.turn.error)
+        return allowed_errors({name: own.posterior.confidence for name, own in self.beliefs.items()}, self.inputs.error)
 
     @cached_property
     def calls(self) -> Calls:
@@ -41,5 +41,5 @@ class Standing:
     def notes(self) -> dict[str, Any]:
         """What was believed when a round was planned. The targets' counts are added up."""
         counts = [sum(belief.count_at(at) for belief in self.beliefs.values()) for at in (0.025, 0.5, 0.975)]
-        in_doubt = len(self.calls.undetermined) + len(self.calls.unsure(self.turn.error))
+        in_doubt = len(self.calls.undetermined) + len(self.calls.unsure(self.inputs.error))
         return {"confidence": self.confidence, "count_range": counts, "in_doubt": in_doubt}

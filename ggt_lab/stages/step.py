@@ -9,8 +9,8 @@ from ggt_lab.base.errors import counted
 from ggt_lab.decoders.calls import Calls
 from ggt_lab.pools.sets import Listed
 from ggt_lab.protocol.stages import Estimate, Refine, Retest, Screen
-from ggt_lab.stages.brief import Finding, Plan, Turn
 from ggt_lab.stages.estimate import rough, sequential
+from ggt_lab.stages.interface import Finding, NextRound, StageInput
 from ggt_lab.stages.lom import lom
 from ggt_lab.stages.owed import with_owed
 from ggt_lab.stages.refine import refine
@@ -23,49 +23,49 @@ RULES = (0.001, 0.002, 0.005, 0.01, 0.02, 0.05)  # values of `release.below` wor
 ESTIMATES = {"lom": lom, "sequential": sequential, "rough": rough}
 
 
-def step(turn: Turn) -> Plan | Finding:
-    spec = turn.brief.stages[turn.stage]
+def step(inputs: StageInput) -> NextRound | Finding:
+    spec = inputs.settings.stages[inputs.stage]
     if isinstance(spec, Refine):
-        answer = refine(turn, spec)
+        answer = refine(inputs, spec)
     else:
-        answer = for_all(turn, {name: _of_one_target(own, spec) for name, own in turn.by_target().items()})
+        answer = for_all(inputs, {name: _of_one_target(own, spec) for name, own in inputs.by_target().items()})
     if (
         isinstance(spec, Refine | Retest)
-        if isinstance(answer, Plan)
-        else turn.is_last and isinstance(spec, Screen | Refine | Retest)
+        if isinstance(answer, NextRound)
+        else inputs.is_last and isinstance(spec, Screen | Refine | Retest)
     ):
-        answer = with_owed(turn, answer)
-    if isinstance(answer, Plan):
-        answer = _without_dropped(turn, answer)
+        answer = with_owed(inputs, answer)
+    if isinstance(answer, NextRound):
+        answer = _without_dropped(inputs, answer)
         is_fixed = isinstance(spec, Screen) and spec.design != "balanced"
-        if turn.liquid and isinstance(answer.pools, Listed) and not is_fixed:
-            answer = replace(answer, pools=turn.liquid.affordable(answer.pools))
-        why = _over_caps(turn, answer, spec.name)
-        return _cut_short(turn, why) if why else answer
-    if turn.is_last and answer.calls is None:
-        return replace(answer, calls=_count_only(turn, answer))
-    if answer.calls and (advice := _short_of_stages(turn, answer.calls)):
+        if inputs.liquid and isinstance(answer.pools, Listed) and not is_fixed:
+            answer = replace(answer, pools=inputs.liquid.affordable(answer.pools))
+        why = _over_caps(inputs, answer, spec.name)
+        return _cut_short(inputs, why) if why else answer
+    if inputs.is_last and answer.calls is None:
+        return replace(answer, calls=_count_only(inputs, answer))
+    if answer.calls and (advice := _short_of_stages(inputs, answer.calls)):
         return replace(answer, calls=answer.calls.warned(advice))
     return answer
 
 
-def _without_dropped(turn: Turn, plan: Plan) -> Plan:
+def _without_dropped(inputs: StageInput, plan: NextRound) -> NextRound:
     """A design that is fixed, or drawn from a seed, does not ask who has liquid left."""
-    if not len(turn.brief.dropped):
+    if not len(inputs.settings.dropped):
         return plan
-    pools = plan.pools.listed().without(turn.brief.dropped)
+    pools = plan.pools.listed().without(inputs.settings.dropped)
     kept = pools.sizes() > 0
     return replace(plan, pools=pools.select(kept), names=plan.names and tuple(compress(plan.names, kept)))
 
 
-def _short_of_stages(turn: Turn, calls: Calls) -> str | None:
+def _short_of_stages(inputs: StageInput, calls: Calls) -> str | None:
     """The advice for a list that is unsure only because the protocol has no stage left to go on with."""
-    rule = turn.brief.release
+    rule = inputs.settings.release
     if (
         calls.settled
         or calls.basis != "model"
-        or not turn.is_last
-        or not isinstance(turn.brief.stages[-1], Screen | Retest)
+        or not inputs.is_last
+        or not isinstance(inputs.settings.stages[-1], Screen | Retest)
     ):
         return None
     if rule.textbook:
@@ -81,38 +81,38 @@ def _short_of_stages(turn: Turn, calls: Calls) -> str | None:
     )
 
 
-def _of_one_target(turn: Turn, spec: Estimate | Screen | Retest) -> Plan | Finding:
+def _of_one_target(inputs: StageInput, spec: Estimate | Screen | Retest) -> NextRound | Finding:
     if isinstance(spec, Estimate):
-        return ESTIMATES[spec.method](turn)
-    return screen(turn, spec) if isinstance(spec, Screen) else retest(turn, spec)
+        return ESTIMATES[spec.method](inputs)
+    return screen(inputs, spec) if isinstance(spec, Screen) else retest(inputs, spec)
 
 
-def _over_caps(turn: Turn, plan: Plan, stage: str) -> str | None:
-    brief, pools = turn.brief, plan.pools
-    round_ = f"Round {len(turn.history) + 1} ({stage}) was not issued:"
+def _over_caps(inputs: StageInput, plan: NextRound, stage: str) -> str | None:
+    settings, pools = inputs.settings, plan.pools
+    round_ = f"Round {len(inputs.history) + 1} ({stage}) was not issued:"
     if not len(pools):
         return f"{round_} its samples have too little liquid left, or too little for `volumes.min_pool`."
-    if len(pools) > turn.pools_left:
-        needed = brief.max_pools - turn.pools_left + len(pools)
+    if len(pools) > inputs.pools_left:
+        needed = settings.max_pools - inputs.pools_left + len(pools)
         return (
-            f"{round_} its {counted(len(pools), 'pool')} would pass the budget of {brief.max_pools:,}. Raise "
+            f"{round_} its {counted(len(pools), 'pool')} would pass the budget of {settings.max_pools:,}. Raise "
             f"`pooling.max_pools` to {needed:,} or more and run the same command again, or choose stages that "
             "need fewer pools."
         )
-    if brief.max_uses is not None and len(over := np.flatnonzero(pools.uses() > turn.uses_left)):
-        return f"{round_} it would overdraw {counted(len(over), 'sample')}. {turn.for_more_liquid(over)}"
-    if turn.liquid and (dry := int(turn.liquid.overdrawn(pools).sum())):
+    if settings.max_uses is not None and len(over := np.flatnonzero(pools.uses() > inputs.uses_left)):
+        return f"{round_} it would overdraw {counted(len(over), 'sample')}. {inputs.for_more_liquid(over)}"
+    if inputs.liquid and (dry := int(inputs.liquid.overdrawn(pools).sum())):
         return f"{round_} it would overdraw {counted(dry, 'sample')}, since small pools take more for `min_pool`."
     return None
 
 
-def _cut_short(turn: Turn, why: str) -> Finding:
-    if turn.history and all(isinstance(round_.pools, Listed) for round_ in turn.history):
-        return Finding(replace(Standing.of(turn).calls, settled=False).warned(why))
-    return Finding(Calls.nothing(turn.brief.samples, why))
+def _cut_short(inputs: StageInput, why: str) -> Finding:
+    if inputs.history and all(isinstance(round_.pools, Listed) for round_ in inputs.history):
+        return Finding(replace(Standing.of(inputs).calls, settled=False).warned(why))
+    return Finding(Calls.nothing(inputs.settings.samples, why))
 
 
-def _count_only(turn: Turn, finding: Finding) -> Calls:
+def _count_only(inputs: StageInput, finding: Finding) -> Calls:
     """A protocol that ends at `estimate` asks for a count, so it calls and clears nobody."""
-    calls = Calls(np.arange(0), np.arange(turn.brief.samples), settled=finding.count is not None)
+    calls = Calls(np.arange(0), np.arange(inputs.settings.samples), settled=finding.count is not None)
     return calls.warned("This protocol only counts the positives. Add a `screen` stage to find them.")

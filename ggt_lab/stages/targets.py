@@ -9,16 +9,16 @@ from ggt_lab.decoders.targets import joined
 from ggt_lab.pools.designs import alone
 from ggt_lab.pools.panel import SOLE_TARGET
 from ggt_lab.protocol.stages import Retest
-from ggt_lab.stages.brief import Finding, Plan, Turn
+from ggt_lab.stages.interface import Finding, NextRound, StageInput
 
 
-def for_all(turn: Turn, answers: Mapping[str, Plan | Finding]) -> Plan | Finding:
+def for_all(inputs: StageInput, answers: Mapping[str, NextRound | Finding]) -> NextRound | Finding:
     """The largest round that any target asks for serves them all. A count is that of the commonest target."""
     if SOLE_TARGET in answers:
         return answers[SOLE_TARGET]
-    n, plans = turn.brief.samples, [answer for answer in answers.values() if isinstance(answer, Plan)]
-    if len(plans) > 1 and isinstance(turn.brief.stages[turn.stage], Retest):
-        return Plan(alone(n, np.unique(np.concatenate([plan.pools.listed().members for plan in plans]))))
+    n, plans = inputs.settings.samples, [answer for answer in answers.values() if isinstance(answer, NextRound)]
+    if len(plans) > 1 and isinstance(inputs.settings.stages[inputs.stage], Retest):
+        return NextRound(alone(n, np.unique(np.concatenate([plan.pools.listed().members for plan in plans]))))
     if plans:
         return max(plans, key=lambda plan: len(plan.pools))
     findings = {name: answer for name, answer in answers.items() if isinstance(answer, Finding)}

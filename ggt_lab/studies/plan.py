@@ -82,7 +82,7 @@ def plan(setup: Setup, trials: int, planted: int | float | None, tick: Callable[
         "right_in_scope": _share(scores[:, RIGHT].sum(), trials),
         "found": rows[0]["found"],
         "trade": sorted(rows, key=lambda row: row["find_ct"]),
-        "dorfman_trade": trade.dorfman_rows(labs, setup.brief.largest_pool, setup.covers_ct),
+        "dorfman_trade": trade.dorfman_rows(labs, setup.settings.largest_pool, setup.covers_ct),
     }
 
 
@@ -115,7 +115,7 @@ def _played(
 
 
 def _lab(setup: Setup, planted: int | float | None, seed: int) -> AnySimulated:
-    brief, n = setup.brief, setup.samples.count
+    settings, n = setup.settings, setup.samples.count
     own = simulated_lab(setup)
     if isinstance(planted, int) and planted > n:
         raise GgtLabError(f"--positives is {planted:,}, more than the {n:,} samples; lower it")
@@ -123,14 +123,14 @@ def _lab(setup: Setup, planted: int | float | None, seed: int) -> AnySimulated:
         return _panel_lab(setup, planted)
     if isinstance(own, Simulated):
         return own if planted is None else replace(own, planted=planted)
-    if planted is None and brief.known is None and brief.priors is not None:
-        drawn = np.flatnonzero(generator(seed, "priors").random(n) < brief.priors)
-        return Simulated(n, exact_at(brief.assay, {}), seed, tuple(drawn.tolist()))
+    if planted is None and settings.known is None and settings.priors is not None:
+        drawn = np.flatnonzero(generator(seed, "priors").random(n) < settings.priors)
+        return Simulated(n, exact_at(settings.assay, {}), seed, tuple(drawn.tolist()))
     if (
-        truth := next((given for given in (planted, brief.known, brief.prevalence) if given is not None), None)
+        truth := next((given for given in (planted, settings.known, settings.prevalence) if given is not None), None)
     ) is None:
         raise GgtLabError(_NO_HINT)
-    return Simulated(n, exact_at(brief.assay, {}), seed, truth)
+    return Simulated(n, exact_at(settings.assay, {}), seed, truth)
 
 
 def _panel_lab(setup: Setup, planted: int | float | None) -> AnySimulated:
@@ -145,7 +145,7 @@ def _panel_lab(setup: Setup, planted: int | float | None) -> AnySimulated:
         )
         spec = (spec or SimulatedLab(positives=0)).model_copy(update=keys)
     elif spec is None:
-        counts = {name: brief.hinted_count for name, brief in setup.brief.by_target().items()}
+        counts = {name: settings.hinted_count for name, settings in setup.settings.by_target().items()}
         if None in counts.values():
             raise GgtLabError(_NO_HINT)
         spec = SimulatedLab(prevalence={name: (count or 0) / n for name, count in counts.items()})
@@ -155,23 +155,25 @@ def _panel_lab(setup: Setup, planted: int | float | None) -> AnySimulated:
 
 
 def _others(setup: Setup, labs: list[AnySimulated], counts: list[int]) -> dict[str, Any]:
-    brief, n = setup.brief, setup.samples.count
+    settings, n = setup.settings, setup.samples.count
     d = min(max(round(float(np.mean(counts))), 1), n - 1)
     if not isinstance(labs[0], Simulated):
-        return _others_by_simulation(setup, labs, classic_size(brief.assay, n, d, brief.largest_pool, 1) if d else 1)
+        return _others_by_simulation(
+            setup, labs, classic_size(settings.assay, n, d, settings.largest_pool, 1) if d else 1
+        )
     assay = labs[0].assay
     hit, clear = float(assay.chance(1, 1)), 1 - float(assay.chance(0, 1))
     others: dict[str, Any] = {
         "alone": {"pools": n, "exact": float(np.mean([hit**count * clear ** (n - count) for count in counts]))},
-        "dorfman": _dorfman(assay, n, counts, classic_size(assay, n, d, brief.largest_pool, 1)) if d else None,
+        "dorfman": _dorfman(assay, n, counts, classic_size(assay, n, d, settings.largest_pool, 1)) if d else None,
         "guarantee": None,
         "lower_bound": None,
     }
-    if d and brief.assay.first_visible(d) and setup.covers_ct is None:
-        error = brief.error if brief.known else brief.error / 2
-        counting = 0 if brief.known else _lom_pools(brief.assay, n, d, error)
-        others["guarantee"] = {"pools": counting + bounds(brief.assay, n, d, error).tests, "positives": d}
-        others["lower_bound"] = {"pools": bounds(brief.assay, n, d, brief.error).capacity_bound, "positives": d}
+    if d and settings.assay.first_visible(d) and setup.covers_ct is None:
+        error = settings.error if settings.known else settings.error / 2
+        counting = 0 if settings.known else _lom_pools(settings.assay, n, d, error)
+        others["guarantee"] = {"pools": counting + bounds(settings.assay, n, d, error).tests, "positives": d}
+        others["lower_bound"] = {"pools": bounds(settings.assay, n, d, settings.error).capacity_bound, "positives": d}
     return others
 
 

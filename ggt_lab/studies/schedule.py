@@ -6,7 +6,7 @@ from collections.abc import Callable, Iterable, Iterator
 from dataclasses import dataclass
 
 from ggt_lab.studies.store import Store
-from ggt_lab.studies.trials import Batch, Job, run_batch
+from ggt_lab.studies.trials import Batch, Scenario, run_batch
 
 Runner = Callable[
     [Callable[[Batch], tuple[bytes, float]], Iterable[Batch]], Iterator[tuple[Batch, tuple[bytes, float]]]
@@ -31,34 +31,39 @@ def in_process(
     return ((batch, function(batch)) for batch in batches)
 
 
-def shortcut_seconds(job: Job) -> float:
+def shortcut_seconds(scenario: Scenario) -> float:
     """A rough cost for one trial, good enough to size the first batch."""
-    pools, positives = job.pools[-1] or 0, job.setup.brief.known or 1
-    return 5e-5 + pools * (positives * 1e-10 + 2e-9) + len(job.pools) * math.sqrt(pools) * 2e-8
+    pools, positives = scenario.pools[-1] or 0, scenario.setup.settings.known or 1
+    return 5e-5 + pools * (positives * 1e-10 + 2e-9) + len(scenario.pools) * math.sqrt(pools) * 2e-8
 
 
-def complete(store: Store, jobs: list[Job], trials: int, runner: Runner, progress: Progress) -> None:
-    gaps = {job: store.gaps(job, trials) for job in {job.key: job for job in jobs}.values()}
-    progress.planned(sum(len(gap) * len(job.pools) for job, own in gaps.items() for gap in own))
-    costs: dict[Job, float] = {}  # seconds for a trial, as last measured
+def complete(store: Store, scenarios: list[Scenario], trials: int, runner: Runner, progress: Progress) -> None:
+    gaps = {
+        scenario: store.gaps(scenario, trials)
+        for scenario in {scenario.key: scenario for scenario in scenarios}.values()
+    }
+    progress.planned(sum(len(gap) * len(scenario.pools) for scenario, own in gaps.items() for gap in own))
+    costs: dict[Scenario, float] = {}  # seconds for a trial, as last measured
 
     def batches() -> Iterator[Batch]:
-        for job, own in gaps.items():
+        for scenario, own in gaps.items():
             for gap in own:
                 start = gap.start
                 while start < gap.stop:
-                    cost = costs.get(job) or (shortcut_seconds(job) if job.by_shortcut else BATCH_SECONDS / 2)
-                    size = min(
-                        max(int(BATCH_SECONDS / cost), 1), max(BATCH_SCORES // len(job.pools), 1), -(-trials // 2)
+                    cost = costs.get(scenario) or (
+                        shortcut_seconds(scenario) if scenario.by_shortcut else BATCH_SECONDS / 2
                     )
-                    yield Batch(job, start, start := min(start + size, gap.stop))
+                    size = min(
+                        max(int(BATCH_SECONDS / cost), 1), max(BATCH_SCORES // len(scenario.pools), 1), -(-trials // 2)
+                    )
+                    yield Batch(scenario, start, start := min(start + size, gap.stop))
 
     unsaved, saved_at = [], time.monotonic()
     try:
         for batch, (scores, seconds) in runner(run_batch, batches()):
-            costs[batch.job] = seconds / (batch.stop - batch.start)
+            costs[batch.scenario] = seconds / (batch.stop - batch.start)
             unsaved.append((batch, scores, seconds))
-            progress.finished((batch.stop - batch.start) * len(batch.job.pools))
+            progress.finished((batch.stop - batch.start) * len(batch.scenario.pools))
             if time.monotonic() - saved_at > SAVE_SECONDS:
                 finished, unsaved, saved_at = unsaved, [], time.monotonic()
                 store.add(finished)

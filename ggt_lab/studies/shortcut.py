@@ -24,10 +24,10 @@ SIGMAS = 8.0  # of a binomial that are summed; what lies beyond is under 1e-14
 
 def rule_trials(setup: Setup, pools: Array, seeds: list[int]) -> tuple[Array, Array]:
     """[trials, pool counts], twice: whether the list is exact, and whether the campaign ends `done`."""
-    brief, (spec,) = setup.brief, setup.brief.stages
+    settings, (spec,) = setup.settings, setup.settings.stages
     assert isinstance(spec, Screen)
-    assert brief.known is not None
-    rates = paper_rates(brief, spec, brief.known)
+    assert settings.known is not None
+    rates = paper_rates(settings, spec, settings.known)
     exact, done = np.zeros((2, len(seeds), len(pools)), bool)
     lab = simulated_lab(setup)
     assert isinstance(lab, Simulated)
@@ -36,7 +36,7 @@ def rule_trials(setup: Setup, pools: Array, seeds: list[int]) -> tuple[Array, Ar
         d = lab.planted if isinstance(lab.planted, int) else _planted(setup, seed)
         columns = draw_columns(derive(seed, "design"), rates.q, int(pools[-1]), np.arange(d))
         outcomes = _outcomes(columns, lab.assay.curve(d, 1), derive(seed, "noise"))
-        facts = (rates.q, rates.rule_threshold, brief.samples - d, brief.known)
+        facts = (rates.q, rates.rule_threshold, settings.samples - d, settings.known)
         _score(columns, outcomes, pools, *facts, derive(seed, "negatives"), exact[trial], done[trial])
     return exact, done
 

@@ -28,7 +28,7 @@ from ggt_lab.studies.trials import (
     SHORT_FIELDS,
     TRANSFERS,
     Batch,
-    Job,
+    Scenario,
 )
 
 FILE_NAME = "study.sqlite"
@@ -96,11 +96,11 @@ class Store:
             draft.close()
         self._database = Database(STUDY, folder / FILE_NAME)
 
-    def gaps(self, job: Job, trials: int) -> list[range]:
+    def gaps(self, scenario: Scenario, trials: int) -> list[range]:
         """The trials that are not stored yet."""
         gaps, reached = [], 0
         for start, stop in self._database.rows(
-            "SELECT start, stop FROM batches WHERE job = ? AND start < ? ORDER BY start", job.key, trials
+            "SELECT start, stop FROM batches WHERE job = ? AND start < ? ORDER BY start", scenario.key, trials
         ):
             gaps += [range(reached, start)] if start > reached else []
             reached = stop
@@ -112,7 +112,7 @@ class Store:
             for batch, scores, seconds in finished:
                 self._database.run(
                     "INSERT INTO batches VALUES (?, ?, ?, ?, ?, ?)",
-                    batch.job.key,
+                    batch.scenario.key,
                     batch.start,
                     batch.stop,
                     __version__,
@@ -120,14 +120,14 @@ class Store:
                     scores,
                 )
 
-    def tallies(self, job: Job, trials: int) -> Iterator[Tally]:
-        """For each of the job's pool counts, over its first `trials`."""
-        sums = np.zeros((len(fields(Tally)), len(job.pools)), np.int64)
+    def tallies(self, scenario: Scenario, trials: int) -> Iterator[Tally]:
+        """For each of the scenario's pool counts, over its first `trials`."""
+        sums = np.zeros((len(fields(Tally)), len(scenario.pools)), np.int64)
         for start, stop, packed in self._database.rows(
-            "SELECT start, stop, scores FROM batches WHERE job = ? AND start < ?", job.key, trials
+            "SELECT start, stop, scores FROM batches WHERE job = ? AND start < ?", scenario.key, trials
         ):
             try:
-                scores = np.frombuffer(zlib.decompress(packed), "<i8").reshape(stop - start, len(job.pools), -1)
+                scores = np.frombuffer(zlib.decompress(packed), "<i8").reshape(stop - start, len(scenario.pools), -1)
                 if scores.shape[-1] not in (SHORT_FIELDS, len(FIELDS)):
                     raise ValueError("a batch of the wrong length")
             except (zlib.error, ValueError) as error:

@@ -17,7 +17,7 @@ from ggt_lab.protocol.study import Search, Study
 from ggt_lab.studies.grid import POOLS, Cell
 from ggt_lab.studies.schedule import Progress, Runner, complete, shortcut_seconds
 from ggt_lab.studies.store import Store, Tally
-from ggt_lab.studies.trials import Job, has_shortcut, run_trials
+from ggt_lab.studies.trials import Scenario, has_shortcut, run_trials
 
 Row = dict[str, Any]
 
@@ -37,42 +37,50 @@ def stored_results(store: Store) -> Results | None:
     return Results(Study.model_validate(body["study"]), body["axes"], body["rows"], body["units"]) if body else None
 
 
-def jobs_of(cells: list[Cell], seed: int) -> list[Job]:
-    """The job of each cell. Cells that the shortcut can serve in one pass share one."""
+def jobs_of(cells: list[Cell], seed: int) -> list[Scenario]:
+    """The scenario of each cell. Cells that the shortcut can serve in one pass share one."""
     counts: dict[Setup, set[int]] = {}
     for cell in cells:
         if cell.pools is not None:
             counts.setdefault(cell.setup, set()).add(cell.pools)
-    shared = {setup: Job(setup, tuple(sorted(pools)), seed) for setup, pools in counts.items() if has_shortcut(setup)}
+    shared = {
+        setup: Scenario(setup, tuple(sorted(pools)), seed) for setup, pools in counts.items() if has_shortcut(setup)
+    }
     return [
-        (cell.pools is not None and shared.get(cell.setup)) or Job(cell.setup, (cell.pools,), seed) for cell in cells
+        (cell.pools is not None and shared.get(cell.setup)) or Scenario(cell.setup, (cell.pools,), seed)
+        for cell in cells
     ]
 
 
 def core_seconds(study: Study, cells: list[Cell], *, always: bool = False) -> float | None:
     """About how long one core would take, from the shortcut's cost and a few timed campaigns."""
-    jobs = list(dict.fromkeys(jobs_of(cells, study.seed)))
-    whole = [job for job in jobs if not job.by_shortcut]
+    scenarios = list(dict.fromkeys(jobs_of(cells, study.seed)))
+    whole = [scenario for scenario in scenarios if not scenario.by_shortcut]
     if study.search or study.measure != "success" or (whole and len(whole) * study.trials < PILOT_ABOVE and not always):
         return None
     pilots = [whole[at] for at in sorted({0, len(whole) // 2, len(whole) - 1})] if whole else []
     spent = 0.0
-    for job in pilots:
-        run_trials(job, range(1))  # loads the kernels
+    for scenario in pilots:
+        run_trials(scenario, range(1))  # loads the kernels
         began = time.perf_counter()
-        run_trials(job, range(1, 3))
+        run_trials(scenario, range(1, 3))
         spent += (time.perf_counter() - began) / 2 / len(pilots)
-    return study.trials * (spent * len(whole) + sum(shortcut_seconds(job) for job in jobs if job.by_shortcut))
+    return study.trials * (
+        spent * len(whole) + sum(shortcut_seconds(scenario) for scenario in scenarios if scenario.by_shortcut)
+    )
 
 
 def run_study(
     study: Study, axes: dict[str, list[Any]], cells: list[Cell], store: Store, runner: Runner, progress: Progress
 ) -> Results:
     def tally(probes: list[Cell]) -> list[Tally]:
-        jobs = jobs_of(probes, study.seed)
-        complete(store, jobs, study.trials, runner, progress)
-        tallies = {job: dict(zip(job.pools, store.tallies(job, study.trials), strict=True)) for job in set(jobs)}
-        return [tallies[job][cell.pools] for cell, job in zip(probes, jobs, strict=True)]
+        scenarios = jobs_of(probes, study.seed)
+        complete(store, scenarios, study.trials, runner, progress)
+        tallies = {
+            scenario: dict(zip(scenario.pools, store.tallies(scenario, study.trials), strict=True))
+            for scenario in set(scenarios)
+        }
+        return [tallies[scenario][cell.pools] for cell, scenario in zip(probes, scenarios, strict=True)]
 
     if study.measure == "guarantee":
         rows = [cell.labels | _guarantee(cell) for cell in cells]
@@ -133,12 +141,12 @@ def _concentration(assay: BaseAssay, n: int, d: int) -> float:
 def _guarantee(cell: Cell) -> Row:
     from ggt_lab.stages.screen import paper_rates
 
-    brief = cell.setup.brief
-    spec = next((spec for spec in brief.stages if isinstance(spec, Screen)), None)
-    if spec is None or brief.known is None:
+    settings = cell.setup.settings
+    spec = next((spec for spec in settings.stages if isinstance(spec, Screen)), None)
+    if spec is None or settings.known is None:
         raise GgtLabError("`measure: guarantee` needs a screen with `positives`; add it to the protocol")
-    n, d, rates = brief.samples, brief.known, paper_rates(brief, spec, brief.known)
-    gamma, h = rates.gamma(n, brief.error_of(spec)), _concentration(brief.assay, n, d)
+    n, d, rates = settings.samples, settings.known, paper_rates(settings, spec, settings.known)
+    gamma, h = rates.gamma(n, settings.error_of(spec)), _concentration(settings.assay, n, d)
     return {
         "q": rates.q,
         "guaranteed_pools": gamma,

@@ -1,4 +1,4 @@
-"""Simulated campaigns, as numbers. Trial t of a job depends on nothing but the job and t."""
+"""Simulated campaigns, as numbers. Trial t of a scenario depends on nothing but the scenario and t."""
 
 import hashlib
 import json
@@ -32,7 +32,7 @@ MILLION = 1_000_000  # a confidence is stored in millionths, or as -1 where ther
 
 
 @dataclass(frozen=True, eq=False)
-class Job:
+class Scenario:
     """One protocol at one pool count or, by the shortcut, at many in one pass."""
 
     setup: Setup
@@ -41,7 +41,7 @@ class Job:
 
     @cached_property
     def key(self) -> str:
-        """Names the job by its content, so that a changed study reuses just what is still true.
+        """Names the scenario by its content, so that a changed study reuses just what is still true.
 
         Defaults are left out, so that a key added in a later release does not rename stored jobs.
         """
@@ -61,7 +61,7 @@ class Job:
 
 
 class Batch(NamedTuple):
-    job: Job
+    scenario: Scenario
     start: int
     stop: int
 
@@ -94,7 +94,7 @@ def score(record: Record) -> list[int]:
     calls, marks = record.calls, record.latest("stage")["simulation"]
     assert calls is not None
     scores = marked(marks, calls.settled, [round_.pools for round_ in record.rounds], calls.confidence)
-    if record.setup.brief.stages[-1].name == "estimate":
+    if record.setup.settings.stages[-1].name == "estimate":
         scores[EXACT] = scores[RIGHT] = record.estimate.count == len(marks["planted"])
     return scores
 
@@ -113,23 +113,23 @@ def marked(marks: dict[str, list[int]], done: bool, rounds: Sequence[Pools], con
     ]
 
 
-def run_trials(job: Job, trials: range) -> Array:
+def run_trials(scenario: Scenario, trials: range) -> Array:
     """[trials, pool counts, fields]."""
-    seeds = [derive(job.seed, "trial", trial) for trial in trials]
-    if job.by_shortcut:
+    seeds = [derive(scenario.seed, "trial", trial) for trial in trials]
+    if scenario.by_shortcut:
         from ggt_lab.studies.shortcut import rule_trials
 
-        pools = np.array(job.pools)
+        pools = np.array(scenario.pools)
         scores = np.empty((len(seeds), len(pools), SHORT_FIELDS), np.int64)
-        scores[..., EXACT], scores[..., DONE] = rule_trials(job.setup, pools, seeds)
+        scores[..., EXACT], scores[..., DONE] = rule_trials(scenario.setup, pools, seeds)
         scores[..., POOLS], scores[..., ROUNDS], scores[..., CONFIDENCE] = pools, pools > 0, -1
         return scores
-    setup = with_pools(job.setup, job.pools[0])
+    setup = with_pools(scenario.setup, scenario.pools[0])
     return np.array([[score(play(setup.seeded(seed)))] for seed in seeds], np.int64)
 
 
 def run_batch(batch: Batch) -> tuple[bytes, float]:
     """The scores as they are stored, and the seconds they took."""
     began = time.perf_counter()
-    scores = run_trials(batch.job, range(batch.start, batch.stop))
+    scores = run_trials(batch.scenario, range(batch.start, batch.stop))
     return zlib.compress(scores.astype("<i8").tobytes(), 1), time.perf_counter() - began

@@ -83,7 +83,7 @@ def _simple_way(setup: Setup, labs: Sequence[AnySimulated], size: int) -> Way:
 
 def _sizes(setup: Setup, prevalence: float) -> list[int]:
     """Around the textbook's best, 1 / √prevalence. Dilution may favour the smaller."""
-    ideal, largest = max(prevalence, 1e-6) ** -0.5, setup.brief.largest_pool
+    ideal, largest = max(prevalence, 1e-6) ** -0.5, setup.settings.largest_pool
     return sorted({min(size, largest) for size in SIZES if ideal / 3 <= size <= 1.7 * ideal} - {1}) or [
         min(SIZES[-1], largest)
     ]
@@ -114,8 +114,8 @@ def compared(setup: Setup, own: Way, labs: Sequence[AnySimulated], prevalence: f
 
 def by_prevalence(setup: Setup, labs_at: Callable[[float, int], Sequence[AnySimulated]]) -> dict[str, Any]:
     """What the cheapest Dorfman and testing alone spend as positives grow common, and where the two meet."""
-    if setup.brief.largest_pool < 2 or any(
-        own.assay.first_visible(1) is None for own in setup.brief.by_target().values()
+    if setup.settings.largest_pool < 2 or any(
+        own.assay.first_visible(1) is None for own in setup.settings.by_target().values()
     ):
         return {"by_prevalence": [], "break_even": None}
     rows = []

@@ -9,7 +9,7 @@ from ggt_lab import GgtLabError
 from ggt_lab.bench.plates import Transfer
 from ggt_lab.bench.wells import PLATES, Well
 from ggt_lab.bench.worklists import table, tecan
-from ggt_lab.bench.worklists.spec import Job
+from ggt_lab.bench.worklists.spec import WorklistSpec
 from ggt_lab.protocol.worklists import Worklist
 from tests.support import WARD, cli, refusal, rows, save, step
 
@@ -17,7 +17,7 @@ TRANSFER = Transfer("Rack é", Well(1, 0), "R1-Plate1", Well(0, 1), 2.5)
 
 
 def write(**keys):
-    return table.write(Job(Worklist(**keys), PLATES[96], PLATES[96], (), 2.5, 200), [TRANSFER])
+    return table.write(WorklistSpec(Worklist(**keys), PLATES[96], PLATES[96], (), 2.5, 200), [TRANSFER])
 
 
 def test_each_format_to_the_byte():
@@ -37,7 +37,7 @@ def test_each_format_to_the_byte():
 
 def test_a_worklist_that_does_not_read_back_is_not_written(monkeypatch):
     monkeypatch.setattr(
-        tecan, "write", lambda job, transfers: b"A;Rack;;;3;;2.5;;;;\r\nD;R1-Plate1;;;9;;2.5;;;;\r\nW;\r\n"
+        tecan, "write", lambda spec, transfers: b"A;Rack;;;3;;2.5;;;;\r\nD;R1-Plate1;;;9;;2.5;;;;\r\nW;\r\n"
     )
     with pytest.raises(GgtLabError, match="does not read back"):
         write(format="tecan")

@@ -10,8 +10,8 @@ from ggt_lab.decoders import bp, posterior, propagation
 from ggt_lab.decoders.evidence import Evidence
 from ggt_lab.decoders.prior import make_prior
 from ggt_lab.decoders.rule import decode_by_rule
-from ggt_lab.decoders.sampler import Job, run_chain
-from ggt_lab.decoders.state import make_target
+from ggt_lab.decoders.sampler import ChainSpec, run_chain
+from ggt_lab.decoders.state import make_density
 from ggt_lab.pools import designs
 from ggt_lab.pools.readings import Readings
 from ggt_lab.pools.rounds import Round
@@ -69,7 +69,7 @@ def test_chains_that_disagree_work_longer_and_lower_the_confidence():
 
     def one_goes_astray(function, target, jobs):
         efforts.append(jobs[0].sweeps)
-        peaks, draws = run_chain(make_target(other, prior), Job(0, 3, 1, 1, jobs[0].sweeps, ()))
+        peaks, draws = run_chain(make_density(other, prior), ChainSpec(0, 3, 1, 1, jobs[0].sweeps, ()))
         return [*in_turn(function, target, jobs[1:]), (peaks, draws._replace(log_posteriors=draws.log_posteriors - 50))]
 
     found = posterior.infer(evidence, prior, 1, 0.01, one_goes_astray)

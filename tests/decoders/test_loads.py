@@ -89,7 +89,7 @@ def test_the_kernels_weights_match_plain_numpy():
     rng = np.random.default_rng(1)
     pools = designs.balanced(40, 6, np.full(12, 20), rng)
     evidence = evidence_of(pools, [float(ct) if ct < 38 else False for ct in rng.uniform(28, 44, 40)])
-    target = state.make_target(evidence, make_prior(12))
+    target = state.make_density(evidence, make_prior(12))
     own = state.empty_state(target)
     state.add(target, own, 3, 22)
     state.offer(target, own)

@@ -11,7 +11,7 @@ from ggt_lab.protocol.document import Document, read_document
 from ggt_lab.studies import schedule, shortcut
 from ggt_lab.studies.formulas import evaluate
 from ggt_lab.studies.grid import load_grid, with_pools
-from ggt_lab.studies.trials import DONE, EXACT, Job, play, run_trials, score
+from ggt_lab.studies.trials import DONE, EXACT, Scenario, play, run_trials, score
 from tests.support import NOISY, ROOT, SMALL, cli, refusal, rows, save
 
 RULE = {
@@ -35,7 +35,7 @@ def test_the_shortcut_has_the_distribution_of_whole_campaigns(assay, q, pools):
     setup = load_setup(
         Document(RULE | {"assay": assay, "stages": [{"screen": RULE["stages"][0]["screen"] | {"q": q}}]}, "rule")
     )
-    quick = run_trials(Job(setup, pools, 1), range(20_000)).mean(0)
+    quick = run_trials(Scenario(setup, pools, 1), range(20_000)).mean(0)
     assert 0.1 < quick[1, EXACT] < 0.9
     for at, count in enumerate(pools):
         literal = np.array([score(play(with_pools(setup, count).seeded(seed))) for seed in range(700)]).sum(0)

@@ -8,7 +8,7 @@ from typing import get_args
 from ggt_lab.base.files import csv_text, unguarded
 from ggt_lab.bench.plates import Transfer
 from ggt_lab.bench.wells import Well, parse_place
-from ggt_lab.bench.worklists.spec import Job
+from ggt_lab.bench.worklists.spec import WorklistSpec
 from ggt_lab.protocol.worklists import Column
 
 HEADERS = {
@@ -19,32 +19,32 @@ HEADERS = {
 DRAW = {"generic": "new_tip_draws_ul", "hamilton": "NewTipDraws"}
 
 
-def _header(job: Job) -> list[str]:
-    defaults = zip(get_args(Column), HEADERS[job.options.format], strict=True)
-    return [job.options.columns.get(column) or default for column, default in defaults]
+def _header(spec: WorklistSpec) -> list[str]:
+    defaults = zip(get_args(Column), HEADERS[spec.options.format], strict=True)
+    return [spec.options.columns.get(column) or default for column, default in defaults]
 
 
-def undrawable(job: Job) -> float:
+def undrawable(spec: WorklistSpec) -> float:
     return 0.0
 
 
-def problems(job: Job) -> Iterator[str]:
-    if len(set(_header(job))) < len(Transfer._fields):
+def problems(spec: WorklistSpec) -> Iterator[str]:
+    if len(set(_header(spec))) < len(Transfer._fields):
         yield "two columns have one name; give each its own"
 
 
-def write(job: Job, transfers: list[Transfer]) -> bytes:
-    if not job.one_tip:
-        return write_rows(_header(job), transfers, 1, {})
+def write(spec: WorklistSpec, transfers: list[Transfer]) -> bytes:
+    if not spec.one_tip:
+        return write_rows(_header(spec), transfers, 1, {})
     draws = [
         f"{sum(transfer.volume for transfer in own):.12g}" if at == 0 else "0"
-        for own in job.by_tip(transfers)
+        for own in spec.by_tip(transfers)
         for at in range(len(own))
     ]
-    return write_rows(_header(job), transfers, 1, {DRAW[job.options.format]: draws})
+    return write_rows(_header(spec), transfers, 1, {DRAW[spec.options.format]: draws})
 
 
-def read(job: Job, content: bytes) -> list[Transfer]:
+def read(spec: WorklistSpec, content: bytes) -> list[Transfer]:
     return read_rows(content, 1)
 
 

@@ -6,7 +6,7 @@ from typing import NamedTuple
 from ggt_lab.base.errors import Objection
 from ggt_lab.bench.plates import Transfer
 from ggt_lab.bench.worklists import columns
-from ggt_lab.bench.worklists.spec import Job
+from ggt_lab.bench.worklists.spec import WorklistSpec
 
 HEADER = ["Source Plate Name", "Source Well", "Destination Plate Name", "Destination Well", "Transfer Volume"]
 NANOLITRES = 1000
@@ -23,47 +23,47 @@ class SourceType(NamedTuple):
 TYPES = (SourceType("384LDV", 384, 2.5, 15), SourceType("384PP", 384, 20, 65), SourceType("1536LDV", 1536, 0, 10))
 
 
-def _source_type(job: Job) -> SourceType | None:
+def _source_type(spec: WorklistSpec) -> SourceType | None:
     """The stated one or, with none, the smallest that holds the samples."""
-    if stated := job.options.source_plate_type.upper():
+    if stated := spec.options.source_plate_type.upper():
         return next((kind for kind in TYPES if stated.startswith(kind.name)), None)
-    fitting = [kind for kind in TYPES if job.source.is_plate and kind.wells == job.source.size]
-    holding = [kind for kind in fitting if (job.most_sample or job.volume + kind.least) <= kind.most]
+    fitting = [kind for kind in TYPES if spec.source.is_plate and kind.wells == spec.source.size]
+    holding = [kind for kind in fitting if (spec.most_sample or spec.volume + kind.least) <= kind.most]
     return next(iter(holding or fitting[-1:]), None)
 
 
-def undrawable(job: Job) -> float:
-    return kind.least if (kind := _source_type(job)) else 0.0
+def undrawable(spec: WorklistSpec) -> float:
+    return kind.least if (kind := _source_type(spec)) else 0.0
 
 
-def problems(job: Job) -> Iterator[str]:
-    drops = job.volume * NANOLITRES / job.options.drop_nl
+def problems(spec: WorklistSpec) -> Iterator[str]:
+    drops = spec.volume * NANOLITRES / spec.options.drop_nl
     if abs(drops - round(drops)) > 1e-6 or drops < 0.5:
-        nearest = max(round(drops), 1) * job.options.drop_nl / NANOLITRES
-        yield f"an Echo moves whole drops of {job.options.drop_nl:g} nL; make volumes.transfer {nearest:g}"
-    if not job.destination.is_plate:
-        yield f"an Echo cannot fill a {job.destination}; use a plate of 96, 384 or 1536 wells"
-    if not job.source.is_plate or job.source.size == 96:
+        nearest = max(round(drops), 1) * spec.options.drop_nl / NANOLITRES
+        yield f"an Echo moves whole drops of {spec.options.drop_nl:g} nL; make volumes.transfer {nearest:g}"
+    if not spec.destination.is_plate:
+        yield f"an Echo cannot fill a {spec.destination}; use a plate of 96, 384 or 1536 wells"
+    if not spec.source.is_plate or spec.source.size == 96:
         yield Objection(
             f"an Echo draws only from its own 384- or 1536-well plates, and the samples are taken to be in a "
-            f"{job.source}; move them, and set `source_plate: 384`"
+            f"{spec.source}; move them, and set `source_plate: 384`"
         )
-    elif (kind := _source_type(job)) is None or kind.wells != job.source.size:
-        names = " or ".join(kind.name for kind in TYPES if kind.wells == job.source.size)
-        yield f"source_plate_type does not fit a {job.source}; give a type that begins with {names}"
-    elif max(job.most_sample or 0, kind.least + job.volume) > kind.most:
+    elif (kind := _source_type(spec)) is None or kind.wells != spec.source.size:
+        names = " or ".join(kind.name for kind in TYPES if kind.wells == spec.source.size)
+        yield f"source_plate_type does not fit a {spec.source}; give a type that begins with {names}"
+    elif max(spec.most_sample or 0, kind.least + spec.volume) > kind.most:
         yield Objection(
             f"a {kind.name} well works from {kind.least:g} to {kind.most:g} µL, which cannot hold "
-            f"{max(job.most_sample or 0, kind.least + job.volume):g}; lower the samples' volume or the transfer"
+            f"{max(spec.most_sample or 0, kind.least + spec.volume):g}; lower the samples' volume or the transfer"
         )
 
 
-def write(job: Job, transfers: list[Transfer]) -> bytes:
-    kind = job.options.source_plate_type
+def write(spec: WorklistSpec, transfers: list[Transfer]) -> bytes:
+    kind = spec.options.source_plate_type
     return columns.write_rows(
         HEADER, transfers, NANOLITRES, {"Source Plate Type": [kind] * len(transfers)} if kind else {}
     )
 
 
-def read(job: Job, content: bytes) -> list[Transfer]:
+def read(spec: WorklistSpec, content: bytes) -> list[Transfer]:
     return columns.read_rows(content, NANOLITRES)

@@ -9,7 +9,7 @@ from typing import Any, NamedTuple
 from ggt_lab.base.errors import Objection
 from ggt_lab.bench.plates import Transfer
 from ggt_lab.bench.wells import Shape, Well, parse_well
-from ggt_lab.bench.worklists.spec import SHAPE_IN_DOUBT, Job
+from ggt_lab.bench.worklists.spec import SHAPE_IN_DOUBT, WorklistSpec
 
 LABWARE = {96: "corning_96_wellplate_360ul_flat", 384: "corning_384_wellplate_112ul_flat"}
 WELL_AREAS = {LABWARE[96]: math.pi * 6.86**2 / 4, LABWARE[384]: 3.63**2}  # mm², by the vendor's definitions
@@ -93,16 +93,16 @@ def _labware(stated: str, shape: Shape) -> str:
     return stated or (LABWARE.get(shape.size, "") if shape.is_plate else "")
 
 
-def undrawable(job: Job) -> float:
+def undrawable(spec: WorklistSpec) -> float:
     """What lies below the tip, where the well's shape is known."""
-    return math.ceil(WELL_AREAS.get(_labware(job.options.source_labware, job.source), 0) * job.options.tip_height)
+    return math.ceil(WELL_AREAS.get(_labware(spec.options.source_labware, spec.source), 0) * spec.options.tip_height)
 
 
-def problems(job: Job) -> Iterator[str]:
-    options = job.options
+def problems(spec: WorklistSpec) -> Iterator[str]:
+    options = spec.options
     for side, shape, stated in (
-        ("source", job.source, options.source_labware),
-        ("destination", job.destination, options.destination_labware),
+        ("source", spec.source, options.source_labware),
+        ("destination", spec.destination, options.destination_labware),
     ):
         if shape.size == 1536 or shape.positions:
             yield f"an Opentrons cannot work in a {shape}; use a plate of 96 or 384 wells, or a rack"
@@ -112,24 +112,24 @@ def problems(job: Job) -> Iterator[str]:
             return
         count = re.search(r"_(\d+)_(?:tuberack|wellplate|aluminumblock)", labware)
         rows, columns = LAYOUTS.get(int(count[1]) if count else 0, shape[:2])
-        if (rows, columns) != shape[:2] and (side == "destination" or job.source_is_sure):
+        if (rows, columns) != shape[:2] and (side == "destination" or spec.source_is_sure):
             key = "plate" if side == "destination" else "source_plate"
             yield Objection(f"{labware} has {rows} x {columns} places, but {key} is a {shape}; correct one of them")
-        elif side == "source" and not job.source_is_sure and not (stated and Shape(rows, columns).holds(job.reach)):
+        elif side == "source" and not spec.source_is_sure and not (stated and Shape(rows, columns).holds(spec.reach)):
             yield Objection(SHAPE_IN_DOUBT)
-    if not 1 <= job.volume <= 1000:
-        yield f"an Opentrons pipettes from 1 to 1000 µL; volumes.transfer is {job.volume:g}"
+    if not 1 <= spec.volume <= 1000:
+        yield f"an Opentrons pipettes from 1 to 1000 µL; volumes.transfer is {spec.volume:g}"
     # The robot's own simulator lets a well overflow.
     held = re.search(r"_([0-9]+(?:\.[0-9]+)?)(ul|ml)", labware)
-    if held and job.well_capacity > float(held[1]) * (1000 if held[2] == "ml" else 1):
+    if held and spec.well_capacity > float(held[1]) * (1000 if held[2] == "ml" else 1):
         yield (
-            f"{labware} holds less than {job.well_capacity:g} µL; lower volumes.well_capacity or set "
+            f"{labware} holds less than {spec.well_capacity:g} µL; lower volumes.well_capacity or set "
             "destination_labware"
         )
 
 
-def write(job: Job, transfers: list[Transfer]) -> bytes:
-    robot = ROBOTS[job.options.robot]
+def write(spec: WorklistSpec, transfers: list[Transfer]) -> bytes:
+    robot = ROBOTS[spec.options.robot]
     sources = {plate: at for at, plate in enumerate(dict.fromkeys(t.source_plate for t in transfers))}
     pools = {
         plate: at
@@ -139,22 +139,22 @@ def write(job: Job, transfers: list[Transfer]) -> bytes:
     ordered = sorted(
         transfers, key=lambda t: (pools[t.destination_plate] // len(robot.pool_slots), sources[t.source_plate])
     )
-    source_kind = _labware(job.options.source_labware, job.source)
-    pool_kind = _labware(job.options.destination_labware, job.destination)
+    source_kind = _labware(spec.options.source_labware, spec.source)
+    pool_kind = _labware(spec.options.destination_labware, spec.destination)
     deck = {slot: (source_kind, plate) for slot, plate in zip(robot.source_slots, sources, strict=False)}
     deck |= {slot: (pool_kind, plate) for slot, plate in zip(robot.pool_slots, pools, strict=False)}
-    capacity, (pipette, tips) = next(item for item in robot.pipettes.items() if job.volume <= item[0])
+    capacity, (pipette, tips) = next(item for item in robot.pipettes.items() if spec.volume <= item[0])
     constants: dict[str, Any] = {
         "metadata": {"protocolName": f"ggt-lab pools, {next(iter(pools))}"},
         "requirements": robot.requirements,
         "PIPETTE": pipette,
-        "MOUNT": job.options.mount,
+        "MOUNT": spec.options.mount,
         "TIPS": tips,
-        "TIP_SLOTS": robot.tip_slots[: -(-len(job.by_tip(ordered)) // 96)],
-        "ONE_TIP": job.one_tip,
-        "LEAST": job.volume,
-        "CAPACITY": LOW_VOLUME_CAPACITY if pipette == "flex_1channel_50" and job.volume < 5 else capacity,
-        "TIP_HEIGHT": job.options.tip_height,
+        "TIP_SLOTS": robot.tip_slots[: -(-len(spec.by_tip(ordered)) // 96)],
+        "ONE_TIP": spec.one_tip,
+        "LEAST": spec.volume,
+        "CAPACITY": LOW_VOLUME_CAPACITY if pipette == "flex_1channel_50" and spec.volume < 5 else capacity,
+        "TIP_HEIGHT": spec.options.tip_height,
         "TRASH_SLOT": robot.trash_slot,
         "DECK": deck,
     }
@@ -174,7 +174,7 @@ def write(job: Job, transfers: list[Transfer]) -> bytes:
     return (head + "TRANSFERS = [\n" + "".join(f"    {row!a},\n" for row in rows) + "]\n" + PROGRAM).encode()
 
 
-def read(job: Job, content: bytes) -> list[Transfer]:
+def read(spec: WorklistSpec, content: bytes) -> list[Transfer]:
     lines = content.decode().split("\n")
     first = lines.index("TRANSFERS = [") + 1
     rows = (ast.literal_eval(line.strip(" ,")) for line in lines[first : lines.index("]", first)])

@@ -13,7 +13,7 @@ SHAPE_IN_DOUBT = (
 )
 
 
-class Job(NamedTuple):
+class WorklistSpec(NamedTuple):
     options: Worklist
     source: Shape
     destination: Shape

@@ -5,7 +5,7 @@ from ggt_lab.bench.plates import Transfer, reach, source_is_sure, source_shape
 from ggt_lab.bench.samples import Samples
 from ggt_lab.bench.wells import shape_of
 from ggt_lab.bench.worklists import columns, echo, opentrons, tecan
-from ggt_lab.bench.worklists.spec import Job
+from ggt_lab.bench.worklists.spec import WorklistSpec
 from ggt_lab.protocol.labs import FilesLab
 
 FORMATS = {
@@ -17,7 +17,7 @@ FORMATS = {
 }
 
 
-def jobs(lab: FilesLab, samples: Samples) -> list[Job]:
+def specs(lab: FilesLab, samples: Samples) -> list[WorklistSpec]:
     if lab.volumes is None:
         return []
     plates = [*(samples.plates or ()), *(plate for plate, _ in samples.late_places)]
@@ -26,30 +26,31 @@ def jobs(lab: FilesLab, samples: Samples) -> list[Job]:
     sources = (source_is_sure(lab, samples), reach(samples), max(filter(None, volumes), default=None))
     one_tip = lab.volumes.tips == "per_sample"
     return [
-        Job(options, *shapes, lab.volumes.transfer, lab.well_capacity, *sources, one_tip) for options in lab.worklists
+        WorklistSpec(options, *shapes, lab.volumes.transfer, lab.well_capacity, *sources, one_tip)
+        for options in lab.worklists
     ]
 
 
 def dead_volume(lab: FilesLab, samples: Samples) -> float:
     """µL that cannot be drawn from a sample: what is stated, or more where a robot cannot reach it."""
     stated = lab.volumes.dead if lab.volumes else 0.0
-    return max([stated, *(FORMATS[job.options.format][1].undrawable(job) for job in jobs(lab, samples))])
+    return max([stated, *(FORMATS[spec.options.format][1].undrawable(spec) for spec in specs(lab, samples))])
 
 
-def file_name(job: Job) -> str:
-    return FORMATS[job.options.format][0]
+def file_name(spec: WorklistSpec) -> str:
+    return FORMATS[spec.options.format][0]
 
 
-def problems(job: Job) -> list[str]:
+def problems(spec: WorklistSpec) -> list[str]:
     """What would keep this robot from running any round, so that it is known before the first."""
-    return list(FORMATS[job.options.format][1].problems(job))
+    return list(FORMATS[spec.options.format][1].problems(spec))
 
 
-def write(job: Job, transfers: list[Transfer]) -> bytes:
+def write(spec: WorklistSpec, transfers: list[Transfer]) -> bytes:
     """The file, once it has been read back to the same transfers."""
-    name, module = FORMATS[job.options.format]
-    content: bytes = module.write(job, transfers)
-    if _rounded(module.read(job, content)) != _rounded(transfers):
+    name, module = FORMATS[spec.options.format]
+    content: bytes = module.write(spec, transfers)
+    if _rounded(module.read(spec, content)) != _rounded(transfers):
         raise GgtLabError(f"{name} does not read back to the round's pools, so it was not written; use pools.csv")
     return content
 

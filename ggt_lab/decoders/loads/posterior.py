@@ -12,8 +12,8 @@ from ggt_lab.base.arrays import Array, nobody
 from ggt_lab.base.seeds import derive
 from ggt_lab.base.workers import Workers, in_turn
 from ggt_lab.decoders.loads.evidence import CtEvidence
-from ggt_lab.decoders.loads.sampler import Chain, Job, run_chain
-from ggt_lab.decoders.loads.state import make_target
+from ggt_lab.decoders.loads.sampler import Chain, ChainSpec, run_chain
+from ggt_lab.decoders.loads.state import make_density
 from ggt_lab.decoders.posterior import CHAINS, DISAGREEMENT
 from ggt_lab.decoders.prior import Prior
 from ggt_lab.pools.sets import Listed
@@ -47,10 +47,10 @@ def infer_loads(
     workers: Workers = in_turn,
     efforts: tuple[int, ...] = EFFORTS,
 ) -> LoadPosterior:
-    target, chains = make_target(evidence, prior), list[Chain]()
+    density, chains = make_density(evidence, prior), list[Chain]()
     for effort in efforts:
-        jobs = [Job(derive(seed, effort, chain), SWEEPS * effort, prior.known) for chain in range(CHAINS)]
-        chains += workers(run_chain, target, jobs)
+        specs = [ChainSpec(derive(seed, effort, chain), SWEEPS * effort, prior.known) for chain in range(CHAINS)]
+        chains += workers(run_chain, density, specs)
         posterior = _combine(evidence, chains, error)
         risk, draws = 1 - posterior.confidence, len(posterior.pooled.draws)
         # Go on until the risk is clear of the allowed error by a few standard errors of a share of the draws.

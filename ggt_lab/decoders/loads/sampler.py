@@ -15,7 +15,17 @@ import numpy as np
 
 from ggt_lab.base.arrays import Array
 from ggt_lab.base.compiled import kernel, lean_kernel
-from ggt_lab.decoders.loads.state import State, Target, add, add_at_drawn_level, empty_state, offer, pick, remove, weigh
+from ggt_lab.decoders.loads.state import (
+    Density,
+    State,
+    add,
+    add_at_drawn_level,
+    empty_state,
+    offer,
+    pick,
+    remove,
+    weigh,
+)
 from ggt_lab.pools.sets import Listed
 
 BACKED = 4.0  # the readings *back* a positive if they are this many times as likely with it as without
@@ -34,19 +44,19 @@ class Chain(NamedTuple):
     leaving: Array  # [samples]: the mean chance that a relocation gave its place to another sample
 
 
-class Job(NamedTuple):
+class ChainSpec(NamedTuple):
     seed: int
     sweeps: int
     known: int | None  # the count of positives
 
 
-def run_chain(target: Target, job: Job) -> Chain:
+def run_chain(density: Density, spec: ChainSpec) -> Chain:
     """Start from a random greedy list under a flattened likelihood, so that chains may find different peaks."""
-    rng, state, n = np.random.default_rng(job.seed), empty_state(target), len(target.by_sample)
-    flattened = target._replace(likelihood=target.likelihood**0.7)
-    _start(flattened, state, -1 if job.known is None else job.known, rng)
-    for each, sweeps in ((flattened, WARM_UP), (target, WARM_UP), (target, job.sweeps)):
-        chances, leaving = np.zeros((2, n, len(target.copies))), np.zeros((2, n))
+    rng, state, n = np.random.default_rng(spec.seed), empty_state(density), len(density.by_sample)
+    flattened = density._replace(likelihood=density.likelihood**0.7)
+    _start(flattened, state, -1 if spec.known is None else spec.known, rng)
+    for each, sweeps in ((flattened, WARM_UP), (density, WARM_UP), (density, spec.sweeps)):
+        chances, leaving = np.zeros((2, n, len(density.copies))), np.zeros((2, n))
         state.stale_pools[:] = state.stale_samples[:] = True
         starts, kept = _walk(each, state, sweeps, chances, leaving, rng)
     members, levels, backed = np.ascontiguousarray(kept.T)
@@ -54,58 +64,58 @@ def run_chain(target: Target, job: Job) -> Chain:
 
 
 @lean_kernel
-def _start(target: Target, state: State, known: int, rng: np.random.Generator) -> None:
+def _start(density: Density, state: State, known: int, rng: np.random.Generator) -> None:
     while state.size[0] < (len(state.levels) if known < 0 else known):
         totals, size = state.totals, state.size[0]
-        sample = pick(totals, offer(target, state), rng)
-        if known < 0 and math.log(totals[sample]) + target.by_count[size + 1] - target.by_count[size] < -3:
+        sample = pick(totals, offer(density, state), rng)
+        if known < 0 and math.log(totals[sample]) + density.by_count[size + 1] - density.by_count[size] < -3:
             break
-        add_at_drawn_level(target, state, sample, rng)
+        add_at_drawn_level(density, state, sample, rng)
 
 
 @lean_kernel
 def _flip_all(
-    target: Target, state: State, chances: Array, backed: Array, with_cold: bool, rng: np.random.Generator
+    density: Density, state: State, chances: Array, backed: Array, with_cold: bool, rng: np.random.Generator
 ) -> None:
     weights, size, rise = state.weights, -1, 0.0
     for sample in range(len(state.levels)):
-        if target.is_cold[sample] and not with_cold:
+        if density.is_cold[sample] and not with_cold:
             continue
         if state.levels[sample] >= 0:
-            remove(target, state, sample)
+            remove(density, state, sample)
         if state.size[0] != size:
             size = state.size[0]
-            rise = math.exp(min(target.by_count[size + 1] - target.by_count[size], 150.0))
-        total = weigh(target, state, sample)
+            rise = math.exp(min(density.by_count[size + 1] - density.by_count[size], 150.0))
+        total = weigh(density, state, sample)
         share = rise / (1 + rise * total) if rise < 1e60 else 1 / total  # a known count leaves no choice
-        bar, counted = BACKED * target.by_sample[sample], share * (COLD_EVERY if target.is_cold[sample] else 1)
+        bar, counted = BACKED * density.by_sample[sample], share * (COLD_EVERY if density.is_cold[sample] else 1)
         for level in range(len(weights)):
-            chance, is_backed = weights[level] * counted, weights[level] > bar * target.by_level[level]
+            chance, is_backed = weights[level] * counted, weights[level] > bar * density.by_level[level]
             chances[0, sample, level] += 0.0 if is_backed else chance
             chances[1, sample, level] += chance if is_backed else 0.0
         if rng.random() < total * share:
             level = pick(weights, total, rng)
-            backed[sample] = weights[level] > bar * target.by_level[level]
-            add(target, state, sample, level)
+            backed[sample] = weights[level] > bar * density.by_level[level]
+            add(density, state, sample, level)
 
 
 @lean_kernel
-def _relocate(target: Target, state: State, leaving: Array, rng: np.random.Generator) -> None:
+def _relocate(density: Density, state: State, leaving: Array, rng: np.random.Generator) -> None:
     was = state.members[int(rng.random() * state.size[0])]
-    remove(target, state, was)
-    totals, total = state.totals, offer(target, state)
+    remove(density, state, was)
+    totals, total = state.totals, offer(density, state)
     leaving[0, was] += 1 - totals[was] / total
     leaving[1, was] += 1
-    add_at_drawn_level(target, state, pick(totals, total, rng), rng)
+    add_at_drawn_level(density, state, pick(totals, total, rng), rng)
 
 
 @lean_kernel
-def _partners(target: Target, state: State, first: int, liking: Array) -> float:
+def _partners(density: Density, state: State, first: int, liking: Array) -> float:
     """Set `liking` [slots] for each member as the partner of `first`, and return its sum."""
-    total, ct = 0.0, target.cts[state.levels[first]]
+    total, ct = 0.0, density.cts[state.levels[first]]
     for slot in range(state.size[0]):
         other = state.members[slot]
-        gap = (target.cts[state.levels[other]] - ct) / LIKE_LOADS
+        gap = (density.cts[state.levels[other]] - ct) / LIKE_LOADS
         liking[slot] = 0.0 if other == first else 1 / (1 + gap * gap)
         total += liking[slot]
     return total
@@ -121,27 +131,27 @@ def _sum_without(weights: Array, first: int, second: int) -> float:
 
 
 @lean_kernel
-def _offer_into(target: Target, state: State, copy: Array) -> None:
-    offer(target, state)
+def _offer_into(density: Density, state: State, copy: Array) -> None:
+    offer(density, state)
     for sample in range(len(copy)):
         copy[sample] = state.totals[sample]
 
 
 @lean_kernel
-def _grow(target: Target, state: State, old: Array, spare: Array, rng: np.random.Generator) -> tuple[int, float]:
+def _grow(density: Density, state: State, old: Array, spare: Array, rng: np.random.Generator) -> tuple[int, float]:
     """Add a sample other than the `old` ones, drawn by weight. Returns it, or −1, and the sum of those weights."""
-    _offer_into(target, state, spare)
+    _offer_into(density, state, spare)
     spare[old[0]] = spare[old[-1]] = 0.0
     total = spare.sum()
     if total <= 0:
         return -1, 0.0
     sample = pick(spare, total, rng)
-    add_at_drawn_level(target, state, sample, rng)
+    add_at_drawn_level(density, state, sample, rng)
     return sample, total
 
 
 @lean_kernel
-def _regrow(target: Target, state: State, scratch: Array, notes: Array, rng: np.random.Generator) -> None:
+def _regrow(density: Density, state: State, scratch: Array, notes: Array, rng: np.random.Generator) -> None:
     """A configurational-bias move: two members for two others, one for two, or two for one.
 
     The newcomers are drawn one after the other by weight, from the samples that did not just leave. The weights
@@ -153,26 +163,26 @@ def _regrow(target: Target, state: State, scratch: Array, notes: Array, rng: np.
     """
     size, kind = state.size[0], int(rng.random() * 3)
     leave, come = 1 if kind == 1 else 2, 1 if kind == 2 else 2
-    log_ratio = target.by_count[size - leave + come] - target.by_count[size] if size >= leave else -math.inf
+    log_ratio = density.by_count[size - leave + come] - density.by_count[size] if size >= leave else -math.inf
     if log_ratio < -1e20:
         return
     spare, old, levels, new = scratch[2], notes[0, :leave], notes[1, :leave], notes[2, :come]
     old[0] = state.members[int(rng.random() * size)]
     log_ratio += math.log(size / (size - leave + come))
     if leave == 2:
-        total = _partners(target, state, old[0], spare)
+        total = _partners(density, state, old[0], spare)
         slot = pick(spare[:size], total, rng)
         old[1] = state.members[slot]
         log_ratio -= math.log(spare[slot] / total)
     for at in range(leave - 1, -1, -1):
-        levels[at] = remove(target, state, old[at])
-        _offer_into(target, state, scratch[at])
+        levels[at] = remove(density, state, old[at])
+        _offer_into(density, state, scratch[at])
     for at in range(come):
-        new[at], total = _grow(target, state, old, spare, rng)
+        new[at], total = _grow(density, state, old, spare, rng)
         log_ratio += math.log(total)
     if new[-1] >= 0:
         if come == 2:
-            total = _partners(target, state, new[0], spare)
+            total = _partners(density, state, new[0], spare)
             log_ratio += math.log(spare[state.size[0] - 1] / total)
         for at in range(leave):
             log_ratio -= math.log(_sum_without(scratch[at], new[0], new[-1]))
@@ -180,14 +190,14 @@ def _regrow(target: Target, state: State, scratch: Array, notes: Array, rng: np.
             return
     for sample in new:
         if sample >= 0:
-            remove(target, state, sample)
+            remove(density, state, sample)
     for at in range(leave):
-        add(target, state, old[at], levels[at])
+        add(density, state, old[at], levels[at])
 
 
 @kernel
 def _walk(
-    target: Target, state: State, sweeps: int, chances: Array, leaving: Array, rng: np.random.Generator
+    density: Density, state: State, sweeps: int, chances: Array, leaving: Array, rng: np.random.Generator
 ) -> tuple[Array, Array]:
     """A draw after each sweep. Returns where each starts, and rows of (sample, level, backed)."""
     n, moves = len(state.levels), state.size[0] // 2 + 1  # fixed: a number that followed the list would bias the draws
@@ -195,9 +205,9 @@ def _walk(
     backed, scratch, notes = np.zeros(n, np.bool_), np.empty((3, n)), np.empty((3, 2), np.int64)
     for sweep in range(sweeps):
         for _ in range(moves if state.size[0] else 0):
-            _regrow(target, state, scratch, notes, rng)
-            _relocate(target, state, leaving, rng)
-        _flip_all(target, state, chances, backed, sweep % COLD_EVERY == 0, rng)
+            _regrow(density, state, scratch, notes, rng)
+            _relocate(density, state, leaving, rng)
+        _flip_all(density, state, chances, backed, sweep % COLD_EVERY == 0, rng)
         first, size = starts[sweep], state.size[0]
         if first + size > len(kept):
             kept = np.concatenate((kept, np.empty((len(kept) + size, 3), np.int32)))

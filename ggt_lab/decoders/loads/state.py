@@ -22,7 +22,7 @@ RESCALE_EVERY = 8  # pools, before a product of their ratios could overflow
 LARGEST_LOG = 500.0
 
 
-class Target(NamedTuple):
+class Density(NamedTuple):
     """The posterior, as arrays."""
 
     pool_starts: Array
@@ -52,9 +52,9 @@ class State(NamedTuple):
     weights: Array  # [levels]: what `weigh` last worked out
 
 
-def make_target(evidence: CtEvidence, prior: Prior) -> Target:
+def make_density(evidence: CtEvidence, prior: Prior) -> Density:
     pools, by_sample, grid = evidence.pools, evidence.pools.by_sample, evidence.grid
-    return Target(
+    return Density(
         *(pools.starts, pools.members, by_sample.starts, by_sample.members),
         *(*evidence.table, evidence.dilution),
         *(grid.cts, grid.copies, grid.prior),
@@ -64,8 +64,8 @@ def make_target(evidence: CtEvidence, prior: Prior) -> Target:
     )
 
 
-def empty_state(target: Target) -> State:
-    n, pools, levels = len(target.by_sample), len(target.rows), len(target.copies)
+def empty_state(density: Density) -> State:
+    n, pools, levels = len(density.by_sample), len(density.rows), len(density.copies)
     return State(
         *(np.zeros(n + 1, np.int32), np.zeros(1, np.int64), np.full(n, -1, np.int32)),
         *(np.zeros(pools), np.empty((pools, levels)), np.empty(n)),
@@ -81,26 +81,26 @@ def column(copies: float) -> int:
 
 
 @lean_kernel
-def _shift(target: Target, state: State, sample: int, copies: float) -> None:
-    stale, members = state.stale_samples, target.pool_members
+def _shift(density: Density, state: State, sample: int, copies: float) -> None:
+    stale, members = state.stale_samples, density.pool_members
     stale[sample] = True
-    for at in range(target.sample_starts[sample], target.sample_starts[sample + 1]):
-        pool = target.sample_pools[at]
+    for at in range(density.sample_starts[sample], density.sample_starts[sample + 1]):
+        pool = density.sample_pools[at]
         state.loads[pool] += copies
         state.stale_pools[pool] = True
-        for place in range(np.uint64(target.pool_starts[pool]), np.uint64(target.pool_starts[pool + 1])):
+        for place in range(np.uint64(density.pool_starts[pool]), np.uint64(density.pool_starts[pool + 1])):
             stale[np.uint32(members[place])] = True
 
 
 @lean_kernel
-def add(target: Target, state: State, sample: int, level: int) -> None:
+def add(density: Density, state: State, sample: int, level: int) -> None:
     state.members[state.size[0]], state.levels[sample] = sample, level
     state.size[0] += 1
-    _shift(target, state, sample, target.copies[level])
+    _shift(density, state, sample, density.copies[level])
 
 
 @lean_kernel
-def remove(target: Target, state: State, sample: int) -> int:
+def remove(density: Density, state: State, sample: int) -> int:
     """Returns the level that it had."""
     level: int = state.levels[sample]
     slot = 0
@@ -108,30 +108,30 @@ def remove(target: Target, state: State, sample: int) -> int:
         slot += 1
     state.size[0] -= 1
     state.members[slot], state.levels[sample] = state.members[state.size[0]], -1
-    _shift(target, state, sample, -target.copies[level])
+    _shift(density, state, sample, -density.copies[level])
     return level
 
 
 @inlined_kernel
-def _refresh(target: Target, state: State, pool: np.uint32) -> None:
+def _refresh(density: Density, state: State, pool: np.uint32) -> None:
     state.stale_pools[pool] = False
-    row, load, dilution = target.likelihood[target.rows[pool]], state.loads[pool], target.dilution[pool]
+    row, load, dilution = density.likelihood[density.rows[pool]], state.loads[pool], density.dilution[pool]
     ratios, now = state.ratios[pool], 1 / row[column(load * dilution)]
     for level in range(len(ratios)):
-        ratios[level] = row[np.uint32(column((load + target.copies[level]) * dilution))] * now
+        ratios[level] = row[np.uint32(column((load + density.copies[level]) * dilution))] * now
 
 
 @inlined_kernel
-def weigh(target: Target, state: State, sample: int) -> float:
+def weigh(density: Density, state: State, sample: int) -> float:
     """Set `state.weights` to w(sample, ·), and return their sum. The sample must be outside the list."""
     weights, ratios, levels = state.weights, state.ratios, len(state.weights)
     for level in range(levels):
-        weights[level] = target.by_level[level] * target.by_sample[sample]
-    first, scale = target.sample_starts[sample], 0.0
-    for at in range(first, target.sample_starts[sample + 1]):
-        pool = np.uint32(target.sample_pools[at])
+        weights[level] = density.by_level[level] * density.by_sample[sample]
+    first, scale = density.sample_starts[sample], 0.0
+    for at in range(first, density.sample_starts[sample + 1]):
+        pool = np.uint32(density.sample_pools[at])
         if state.stale_pools[pool]:
-            _refresh(target, state, pool)
+            _refresh(density, state, pool)
         for level in range(levels):
             weights[level] *= ratios[pool, level]
         if (at - first) % RESCALE_EVERY == RESCALE_EVERY - 1:
@@ -149,12 +149,12 @@ def weigh(target: Target, state: State, sample: int) -> float:
 
 
 @lean_kernel
-def offer(target: Target, state: State) -> float:
+def offer(density: Density, state: State) -> float:
     """Bring `state.totals` up to date, and return their sum."""
     for sample in range(len(state.totals)):
         if state.stale_samples[sample]:
             state.stale_samples[sample] = False
-            state.totals[sample] = weigh(target, state, sample) if state.levels[sample] < 0 else 0.0
+            state.totals[sample] = weigh(density, state, sample) if state.levels[sample] < 0 else 0.0
     return float(state.totals.sum())
 
 
@@ -172,5 +172,5 @@ def pick(weights: Array, total: float, rng: np.random.Generator) -> int:
 
 
 @lean_kernel
-def add_at_drawn_level(target: Target, state: State, sample: int, rng: np.random.Generator) -> None:
-    add(target, state, sample, pick(state.weights, weigh(target, state, sample), rng))
+def add_at_drawn_level(density: Density, state: State, sample: int, rng: np.random.Generator) -> None:
+    add(density, state, sample, pick(state.weights, weigh(density, state, sample), rng))

@@ -17,7 +17,7 @@ from ggt_lab.journal.record import Record
 from ggt_lab.journal.replay import applied
 from ggt_lab.journal.store import Journal
 from ggt_lab.labs.files.late_samples import late_samples
-from ggt_lab.labs.files.plate_index import Places
+from ggt_lab.labs.files.plate_index import PlateIndex
 from ggt_lab.pools.rounds import Round
 from ggt_lab.pools.sets import Listed
 from ggt_lab.stages.liquid import SLACK, drawn_by
@@ -158,7 +158,7 @@ def _repipetted(record: Record, asked: Amendment) -> Body | None:
         return None
     if not record.layouts:
         raise GgtLabError("--repipetted: only a files lab has plates")
-    round_, plate = Places(record).plate(asked.repipetted, "--repipetted")
+    round_, plate = PlateIndex(record).plate(asked.repipetted, "--repipetted")
     same = {"repipetted": plate, "reason": asked.reason.strip()}
     if any(same.items() <= body.items() for body in record.bodies("amendment")):
         return None

@@ -18,7 +18,7 @@ from ggt_lab.journal.protocol_changes import edited_cut_off
 from ggt_lab.journal.record import Record
 from ggt_lab.journal.replay import applied
 from ggt_lab.journal.store import Journal
-from ggt_lab.labs.files.plate_index import Places
+from ggt_lab.labs.files.plate_index import PlateIndex
 from ggt_lab.labs.files.submission import RejectedError, Request, Submission
 from ggt_lab.pools.readings import Readings
 from ggt_lab.pools.rounds import Round
@@ -66,7 +66,7 @@ def _weigh(
     receipts, additions, lab = [], [], record.setup.files_lab
     assert lab is not None
     for name, content in files:
-        file = Submission(name, content, Places(record), request, folder)
+        file = Submission(name, content, PlateIndex(record), request, folder)
         is_kept = any(body["sha256"] == file.sha256 for body in record.bodies("file"))
         kept = [] if is_kept else [events.file_event(Path(name).name, file.sha256, content)]
         try:
@@ -93,7 +93,7 @@ def _weigh(
 
 
 def _given_up(record: Record, name: str, whole: bool) -> tuple[str, list[Entry]]:
-    round_, plate = Places(record).plate(name, "--void")
+    round_, plate = PlateIndex(record).plate(name, "--void")
     entries = [
         Entry("--void", FAILED, round_.pool_id(pool), detail="plate given up", read=read, replicate=replicate)
         for pool in record.layouts[round_.number].pools_on(plate)
@@ -121,7 +121,7 @@ def _warnings(record: Record, receipt: Receipt, about: events.Body) -> list[str]
 def _match(
     record: Record, name: str, entries: list[Entry], request: Request, about: events.Body
 ) -> tuple[Receipt, list[events.Event]]:
-    places, receipt, problems = Places(record), Receipt(name), []
+    places, receipt, problems = PlateIndex(record), Receipt(name), []
     by_ct = record.setup.covers_ct is not None
     given: dict[Round, dict[Cell, Entry]] = {}
     for written in entries:

@@ -104,7 +104,7 @@ class Judging:
             return False
         if not any(layout.pool_at(self.plate, well) is not None for well in as_read):
             return True
-        one_is_enough = self.record.setup.brief.assay.first_visible(1) == 1
+        one_is_enough = self.record.setup.settings.assay.first_visible(1) == 1
         misfits = (
             orientation.misfits(each, self.round, layout, self.plate, one_is_enough) for each in (as_read, turned)
         )

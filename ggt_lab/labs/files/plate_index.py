@@ -13,7 +13,7 @@ from ggt_lab.pools.rounds import Round
 
 
 @dataclass(frozen=True)
-class Places:
+class PlateIndex:
     record: Record
 
     @cached_property

@@ -8,7 +8,7 @@ from ggt_lab.base.arrays import AWAITED, OUTCOME_NAMES
 from ggt_lab.base.files import csv_text, remove
 from ggt_lab.bench.plates import Layout, transfers
 from ggt_lab.bench.worklists import table as worklists
-from ggt_lab.bench.worklists.spec import Job
+from ggt_lab.bench.worklists.spec import WorklistSpec
 from ggt_lab.journal.record import Record
 from ggt_lab.pools.panel import Panel
 from ggt_lab.pools.rounds import Round
@@ -35,12 +35,12 @@ def instructions(record: Record, issued: Round, pools: Listed) -> Iterator[tuple
     lab, samples = record.setup.files_lab, record.setup.samples
     assert lab is not None
 
-    def worklist(job: Job) -> bytes:
+    def worklist(spec: WorklistSpec) -> bytes:
         return worklists.write(
-            job, transfers(pools, record.layouts[issued.number], samples, lab, issued.pools.listed())
+            spec, transfers(pools, record.layouts[issued.number], samples, lab, issued.pools.listed())
         )
 
-    return ((worklists.file_name(job), partial(worklist, job)) for job in worklists.jobs(lab, samples))
+    return ((worklists.file_name(spec), partial(worklist, spec)) for spec in worklists.specs(lab, samples))
 
 
 def pools_table(record: Record, issued: Round, pools: Listed) -> str:

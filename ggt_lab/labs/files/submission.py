@@ -21,7 +21,7 @@ from ggt_lab.bench.wells import shape_of
 from ggt_lab.journal.events import Body
 from ggt_lab.labs.files import provenance
 from ggt_lab.labs.files.judging import Judging
-from ggt_lab.labs.files.plate_index import Places
+from ggt_lab.labs.files.plate_index import PlateIndex
 from ggt_lab.pools.rounds import Round
 from ggt_lab.protocol.labs import FilesLab, PositiveIf
 
@@ -57,7 +57,7 @@ class RejectedError(GgtLabError):
 class Submission:
     name: str
     content: bytes
-    places: Places
+    places: PlateIndex
     request: Request
     folder: Path
     about: Body = field(default_factory=dict)  # what `read` found, for the journal

@@ -8,7 +8,7 @@ from ggt_lab.assay.ct_table import ct_table
 from ggt_lab.base.arrays import Array
 from ggt_lab.decoders.loads.explanation import Explanation
 from ggt_lab.pools.sets import Listed
-from ggt_lab.stages.brief import Turn
+from ggt_lab.stages.interface import StageInput
 from ggt_lab.stages.loads.chooser import best_pool
 from ggt_lab.stages.loads.confusions import find_confusions, together
 from ggt_lab.stages.outlook import Prices
@@ -23,27 +23,29 @@ GREY_TESTS = 2  # alone, after which a sample in the grey zone stays undetermine
 MOST_SETTLED = 0.98  # the draws may have missed a positive that masks the reading
 
 
-def has_work_left(turn: Turn, found: Explanation, error: float, unsure: bool) -> bool:
-    if turn.brief.known and len(found.likelier_by(turn.brief.samples / turn.error)):
+def has_work_left(inputs: StageInput, found: Explanation, error: float, unsure: bool) -> bool:
+    if inputs.settings.known and len(found.likelier_by(inputs.settings.samples / inputs.error)):
         return False  # the stated count is too low, and no pool can mend that
-    return unsure or len(found.suspects) > 0 or bool(_repeats(turn, found, []))
+    return unsure or len(found.suspects) > 0 or bool(_repeats(inputs, found, []))
 
 
-def next_pools(turn: Turn, targets: list[Explanation], rounds_left: int, most: int, error: float) -> list[Array]:
+def next_pools(
+    inputs: StageInput, targets: list[Explanation], rounds_left: int, most: int, error: float
+) -> list[Array]:
     """First the pools that settle most; then, if that may be all, those that rule out the hidden positives."""
-    rng = np.random.default_rng(turn.seed("design"))
-    confusions = together([find_confusions(found, turn.error, rng) for found in targets])
+    rng = np.random.default_rng(inputs.seed("design"))
+    confusions = together([find_confusions(found, inputs.error, rng) for found in targets])
     separation = np.min([ct_table(found.evidence.assay).separation for found in targets], axis=0).clip(0, MOST_SETTLED)
     positives = sum(found.posterior.probabilities.sum() for found in targets)
-    left, hidden, uses_left = confusions.weights.copy(), confusions.is_hidden, turn.uses_left.copy()
-    goal, largest, pools = error * LEFT_OF_ERROR, turn.brief.largest_pool, list[Array]()
+    left, hidden, uses_left = confusions.weights.copy(), confusions.is_hidden, inputs.uses_left.copy()
+    goal, largest, pools = error * LEFT_OF_ERROR, inputs.settings.largest_pool, list[Array]()
     thrift = min(rounds_left / 4, 1) ** 3  # with few rounds left, each must do more
     # Any one open question costs another round, so with many positives each must be left less open.
     worth_a_pool = WORTH_A_POOL * np.clip(4 / max(positives, 1), 0.3, 1) ** 0.5
 
     transfer = 0.0
-    if turn.brief.costs:
-        prices = Prices.of(turn.brief)
+    if inputs.settings.costs:
+        prices = Prices.of(inputs.settings)
         transfer = prices.transfer / prices.pool
         thrift *= float(np.clip(USUAL_ROUND * prices.of_pool(4) / prices.round, 0.05, 2))
 
@@ -64,22 +66,22 @@ def next_pools(turn: Turn, targets: list[Explanation], rounds_left: int, most: i
     if left[~hidden].sum() <= NEARLY_DONE or rounds_left <= 2:
         add_pools(np.where(hidden, 1, 0.1), lambda: left[hidden].sum() <= goal, thrift / 5)
     for found in targets:
-        pools += _repeats(turn, found, pools)
+        pools += _repeats(inputs, found, pools)
     return pools
 
 
-def _repeats(turn: Turn, found: Explanation, chosen: list[Array]) -> list[Array]:
+def _repeats(inputs: StageInput, found: Explanation, chosen: list[Array]) -> list[Array]:
     """Tests that are owed whatever the posterior says, as far as the `chosen` pools do not already make them."""
     pools, posterior = found.evidence.pools, found.posterior
     planned = Listed.of(pools.samples, chosen).uses()
-    left, repeats = turn.uses_left - planned, []
+    left, repeats = inputs.uses_left - planned, []
     # When each sample was last in a pool that was read, by round.
     rounds = found.evidence.read.round_numbers
-    latest = np.where(planned > 0, len(turn.history) + 1, 0)
+    latest = np.where(planned > 0, len(inputs.history) + 1, 0)
     np.maximum.at(latest, pools.members, np.repeat(rounds, pools.sizes()))
     late = found.evidence.past_cut_off
     owed = [pools[pool] for pool in found.unexplained if (latest[pools[pool]] <= rounds[pool]).all()]
-    owed += [np.array([sample]) for sample in late[posterior.in_scope[late] > turn.error / 4]]
+    owed += [np.array([sample]) for sample in late[posterior.in_scope[late] > inputs.error / 4]]
     owed += [np.array([sample]) for sample, times in found.evidence.in_grey_zone.items() if times < GREY_TESTS]
     for members in owed:
         usable = np.setdiff1d(members[left[members] > 0], posterior.best)

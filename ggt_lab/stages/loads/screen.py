@@ -16,36 +16,36 @@ from ggt_lab.pools.designs import balanced
 from ggt_lab.pools.readings import Readings
 from ggt_lab.pools.rounds import Round
 from ggt_lab.protocol.stages import Screen
-from ggt_lab.stages.brief import Turn
+from ggt_lab.stages.interface import StageInput
 from ggt_lab.stages.loads.sizing import Shape, least_uses, opening_shape, screen_share, shape_at
 
 LONE_USES = (3, 4, 5, 6, 8, 10, 13)
 LONE_TRIALS, LONE_UNSURE = 30, 3
 
 
-def screen_shape(turn: Turn, spec: Screen, assay: Qpcr, count: float, high: int) -> Shape | None:
+def screen_shape(inputs: StageInput, spec: Screen, assay: Qpcr, count: float, high: int) -> Shape | None:
     """What the protocol leaves open is chosen here. None where a screen with no stage after it cannot meet `error`."""
-    brief, n = turn.brief, turn.brief.samples
-    room = max(int(np.median(turn.uses_left)), 1)
-    most_uses = room if turn.is_last else max(room // 2, 1)  # the rest is for the doubtful
+    settings, n = inputs.settings, inputs.settings.samples
+    room = max(int(np.median(inputs.uses_left)), 1)
+    most_uses = room if inputs.is_last else max(room // 2, 1)  # the rest is for the doubtful
     size = spec.pool_size or (spec.q and max(round(spec.q * n), 1))
     if isinstance(spec.pools, int):
-        uses = min(max(least_uses(assay, count, turn.error), 2 if turn.refined_later else 4), most_uses)
-        size = size or min(max(round(uses * n / spec.pools), 1), brief.largest_pool)
+        uses = min(max(least_uses(assay, count, inputs.error), 2 if inputs.refined_later else 4), most_uses)
+        size = size or min(max(round(uses * n / spec.pools), 1), settings.largest_pool)
         return Shape(math.ceil(spec.pools * size / n), int(size))
-    if turn.is_last:
-        shapes = (Shape(uses, size or shape_at(uses, brief, assay, high).size) for uses in LONE_USES if uses <= room)
-        return next((shape for shape in shapes if _settles(assay, n, high, turn.error, shape)), None)
-    budget = max(turn.pools_left * 2 // 3, 1)  # a third is kept for `refine`
+    if inputs.is_last:
+        shapes = (Shape(uses, size or shape_at(uses, settings, assay, high).size) for uses in LONE_USES if uses <= room)
+        return next((shape for shape in shapes if _settles(assay, n, high, inputs.error, shape)), None)
+    budget = max(inputs.pools_left * 2 // 3, 1)  # a third is kept for `refine`
     if size:
-        uses = max(least_uses(assay, count, turn.error), round(screen_share(assay, count, n, turn.error) * size))
+        uses = max(least_uses(assay, count, inputs.error), round(screen_share(assay, count, n, inputs.error) * size))
         return Shape(max(min(uses, most_uses, budget * int(size) // n), 1), size)
-    shape = opening_shape(brief, assay, count, most_uses)
+    shape = opening_shape(settings, assay, count, most_uses)
     if shape.size == 1 or shape.pools(n) <= budget:
         return shape
     # A tight budget is met by larger pools and then by fewer uses.
-    uses = max(min(shape.uses, budget * brief.largest_pool // n), 1)
-    return Shape(uses, min(uses * n / budget + 1e-9, brief.largest_pool))
+    uses = max(min(shape.uses, budget * settings.largest_pool // n), 1)
+    return Shape(uses, min(uses * n / budget + 1e-9, settings.largest_pool))
 
 
 @lru_cache(maxsize=256)

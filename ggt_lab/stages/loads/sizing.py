@@ -11,7 +11,7 @@ from typing import NamedTuple
 import numpy as np
 
 from ggt_lab.assay.qpcr import Qpcr, load_grid
-from ggt_lab.stages.brief import ASSUMED_PREVALENCE, Brief
+from ggt_lab.stages.settings import ASSUMED_PREVALENCE, Settings
 
 UNDRAWN_ERROR = 0.1  # of `error`: the chance that a positive in scope draws no copy in the screen
 # A margin finds weaker positives too, and bears an assay a cycle worse than stated. It is added only while cheap.
@@ -53,45 +53,47 @@ def least_uses(assay: Qpcr, count: float, error: float) -> int:
     return next((uses for uses in (1, 2) if max(count, 1) * (1 - assay.sensitivity) ** uses <= error / 3), 3)
 
 
-def shape_at(uses: int, brief: Brief, assay: Qpcr, count: float) -> Shape:
+def shape_at(uses: int, settings: Settings, assay: Qpcr, count: float) -> Shape:
     """The largest pools that give each sample its share with these uses, and are not crowded."""
     # A pool that a stronger positive masks gives a sample nothing: uses · (1 − MASKING · prevalence · size) / size.
-    undiluted = uses / (screen_share(assay, count, brief.samples, brief.error) + uses * MASKING * count / brief.samples)
-    uncrowded = max(CROWDING * brief.samples / max(count, 1), 3)
+    undiluted = uses / (
+        screen_share(assay, count, settings.samples, settings.error) + uses * MASKING * count / settings.samples
+    )
+    uncrowded = max(CROWDING * settings.samples / max(count, 1), 3)
     # A screen of fewer pools than this could not tell its samples apart.
-    distinct = max(math.sqrt(brief.samples) * (uses - 1), 2) if uses > 1 else brief.samples
-    return Shape(uses, max(min(brief.largest_pool, undiluted, uncrowded, 2 * distinct), 1))
+    distinct = max(math.sqrt(settings.samples) * (uses - 1), 2) if uses > 1 else settings.samples
+    return Shape(uses, max(min(settings.largest_pool, undiluted, uncrowded, 2 * distinct), 1))
 
 
-def opening_shape(brief: Brief, assay: Qpcr, count: float, most_uses: int) -> Shape:
+def opening_shape(settings: Settings, assay: Qpcr, count: float, most_uses: int) -> Shape:
     """The screen that `refine` follows. Too few uses leave it more to do, and one use names no positive."""
-    wanted = max(least := least_uses(assay, count, brief.error), 2)
-    if (costs := brief.costs) and costs.transfer * brief.samples < THIRD_USE * costs.round:
+    wanted = max(least := least_uses(assay, count, settings.error), 2)
+    if (costs := settings.costs) and costs.transfer * settings.samples < THIRD_USE * costs.round:
         wanted = least = 3
-    elif costs and costs.transfer * brief.samples > THIRD_USE * costs.round + costs.pool * count:
+    elif costs and costs.transfer * settings.samples > THIRD_USE * costs.round + costs.pool * count:
         wanted = least = 2
     tried = {min(uses, most_uses) for uses in (least, 2)}
-    shapes = [shape_at(uses, brief, assay, count) for uses in sorted(tried)]
-    shape = min(shapes, key=lambda shape: shape.pools(brief.samples) * (1.3 if shape.uses < wanted else 1))
-    pays = shape.uses / shape.size <= MOST_SHARE and count <= MOST_PREVALENCE * brief.samples
-    return shape if pays or 1 < brief.largest_pool == shape.size else Shape(1, 1)
+    shapes = [shape_at(uses, settings, assay, count) for uses in sorted(tried)]
+    shape = min(shapes, key=lambda shape: shape.pools(settings.samples) * (1.3 if shape.uses < wanted else 1))
+    pays = shape.uses / shape.size <= MOST_SHARE and count <= MOST_PREVALENCE * settings.samples
+    return shape if pays or 1 < settings.largest_pool == shape.size else Shape(1, 1)
 
 
-def out_of_reach(brief: Brief) -> str | None:
+def out_of_reach(settings: Settings) -> str | None:
     """Why pooling cannot find positives as weak as `find_ct`, if it cannot."""
-    assay, count = brief.assay, brief.hinted_count or ASSUMED_PREVALENCE * brief.samples
+    assay, count = settings.assay, settings.hinted_count or ASSUMED_PREVALENCE * settings.samples
     assert isinstance(assay, Qpcr)
-    most = min(MOST_SHARE, brief.max_pools / brief.samples)
-    if (share := needed_share(assay, count, brief.error)) <= most:
+    most = min(MOST_SHARE, settings.max_pools / settings.samples)
+    if (share := needed_share(assay, count, settings.error)) <= most:
         return None
-    pools, copies = math.ceil(share * brief.samples), assay.copies(assay.covers_ct)
+    pools, copies = math.ceil(share * settings.samples), assay.copies(assay.covers_ct)
     reachable = math.floor(2 * (assay.covers_ct - assay.cycles(share / (0.8 * most)))) / 2
     if share > MOST_SHARE:
         outcome = "so `auto` tests the samples alone"
     else:
-        outcome = f"which is past the budget of {brief.max_pools:,}"
+        outcome = f"which is past the budget of {settings.max_pools:,}"
     return (
         f"Pooling cannot reach find_ct {assay.covers_ct:g}. Such a sample puts only {copies:.2g} copies "
         f"into a reaction even alone, and drawing them surely takes {pools:,} reactions or more for "
-        f"{brief.samples:,} samples, whatever the pools' size, {outcome}. A find_ct of {reachable:g} is within reach."
+        f"{settings.samples:,} samples, whatever the pools' size, {outcome}. A find_ct of {reachable:g} is within reach."
     )
