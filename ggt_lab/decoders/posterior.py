@@ -1,7 +1,11 @@
 """The posterior over lists of positives, from several chains that check each other.
 
 Draws only measure how much belief lies *near* the best list: that list and all one move from it. Within
-that neighbourhood the odds are exact, which gives small probabilities that no number of draws would.
+that neighbourhood the odds are exact, which gives small probabilities that no number of draws would:
+
+    confidence = P(near) / (1 + Σ over the neighbours L of π(L) / π(best)).
+
+This is Rao-Blackwellisation, conditioning on the neighbourhood. P(near) is the share of the draws in it.
 """
 
 from dataclasses import dataclass, field, replace

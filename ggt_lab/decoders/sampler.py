@@ -1,4 +1,19 @@
-"""Markov chains over lists of positives."""
+"""Markov chains over lists of positives.
+
+For a list L with x_p members in pool p, which read y_p, the chains draw from
+
+    π(L) ∝ exp(by_count[|L|] + Σ by_sample[i in L]) · Π over p of P(y_p | x_p).
+
+A sweep has two kinds of Gibbs move, and each leaves π as it is:
+
+- A *flip* draws whether sample i is in L, given all the others. Its log odds are z = log π(L + i) − log π(L − i).
+- A *relocation* picks one of the |L| + 1 slots (a member, or the spare), empties it to leave B, and refills it with
+  sample i in proportion to π(B + i) / (|B| + 2), or with none in proportion to π(B) / (|B| + 1). The divisors are the
+  chances of picking that slot again from the new list, which gives detailed balance.
+
+Neither move crosses between lists that differ in several samples at once. So simulated annealing first finds the modes
+(*peaks*), and a chain that stands on one redraws among all of them in proportion to π: a Gibbs move within that set.
+"""
 
 import math
 from typing import Any, NamedTuple
@@ -11,6 +26,7 @@ from ggt_lab.decoders.state import Density, State, climb, fill, free, log_poster
 from ggt_lab.pools.kernels import mix
 from ggt_lab.pools.sets import Listed
 
+# The annealing schedule: each likelihood l becomes blur / 2 + (1 − blur) · l.
 BLURS = (0.5, 0.35, 0.25, 0.17, 0.11, 0.06, 0.03, 0.01, 0.001)
 
 
@@ -106,7 +122,8 @@ def _move_slots(density: Density, state: State, moves: int, stays: Array, rng: n
 def _flip_all(density: Density, state: State, rng: np.random.Generator) -> bool:
     """A Gibbs flip of each sample, which moves the count far faster than the spare slot does."""
     changed, last = False, state.steps.shape[1] - 1
-    # One exponential clock serves all samples: a flip comes where their hazards use it up.
+    # A sample flips with chance 1 − e^−h, where h = log(1 + e^z). In place of a random number for each, one exponential
+    # variate is drawn, and the flip falls where the sum of the h first passes it, as in a Poisson process.
     clock = -math.log(1 - rng.random())
     for sample in range(len(state.gains)):
         size, held = state.size[0], state.barred[sample] != 0

@@ -1,7 +1,17 @@
 """Choose pools, one after another, by how much of the posterior's doubt each is expected to remove.
 
-A greedy search fits the luck of the draws that it is given, and so overfills a pool. The draws therefore come in
-two halves: a pool grows on one, and is cut off where it stops gaining on the other.
+`doubts` gives the doubt as D = Σ over questions q of w_q · log(1 + Σ of the odds o_r of q's rivals). Let a pool read
+positive with chance f under a rival's anchor, and g under the rival. Its reading is taken to multiply o_r by
+
+    BC² = (√(f g) + √((1 − f)(1 − g)))²,
+
+the squared Bhattacharyya coefficient: given the anchor, BC is the mean of the root of the likelihood ratio. To first
+order, the pool then removes Σ over r of o_r · ∂D/∂o_r · (1 − BC²). That is its *worth*, which `growth` climbs by greedy
+forward selection. The odds are then multiplied, and the next pool is chosen.
+
+A greedy search overfits the draws that it is given, and so overfills a pool. So there is a hold-out set: the samples
+are selected on one half of the draws, and the selection is stopped early where worth for price peaks on the other
+half. The halves change places after each pool.
 """
 
 from collections.abc import Iterator
@@ -58,7 +68,7 @@ def choose_pools(
 ) -> Iterator[tuple[Array, Left]]:
     """An empty pool, then the chosen ones while any would tell something, each with the doubt expected after it."""
     most = max(int(half.anchors.sizes().max()) for target in targets for half in target.halves) + 1
-    grower, judge = (_Half([target.halves[half] for target in targets], most + 1) for half in (0, 1))
+    training, held_out = (_Half([target.halves[half] for target in targets], most + 1) for half in (0, 1))
     power = cache(lambda size: np.concatenate([_power(target.assay, most, size) for target in targets]))
     by_size = any(target.assay.depends_on_size for target in targets)
     prices = outlook.prices
@@ -69,33 +79,35 @@ def choose_pools(
         caps = {max(size // 2, 1), size, min(2 * size, largest), 1} if by_size else {largest}
         for cap in sorted(caps):
             for seed in _seeds(targets, np.split(power(cap), len(targets)), uses_left > 0, cap, rng):
-                moves = grow(grower.index, grower.worth, power(cap), seed, order, cap)
-                values = replay(judge.index, judge.worth, power(cap), moves)[0]
+                moves = grow(training.index, training.worth, power(cap), seed, order, cap)
+                values = replay(held_out.index, held_out.worth, power(cap), moves)[0]
                 if len(moves):
                     values /= prices.of_pool(0) + prices.transfer * np.minimum(np.arange(len(moves)) + 1, cap)
                     kept = moves[: np.flatnonzero(values >= values.max() - TOLERANCE * abs(values.max()))[-1] + 1]
                     members = np.flatnonzero(np.bincount(kept) % 2)
                     table = power(len(members) if by_size else cap)
-                    value = sum(float(h.worth @ replay(h.index, h.worth, table, members)[1]) for h in (grower, judge))
+                    value = sum(
+                        float(h.worth @ replay(h.index, h.worth, table, members)[1]) for h in (training, held_out)
+                    )
                     yield value * prices.pool / prices.of_pool(len(members)), members
 
     def left() -> Left:
-        parts = zip(*((half.doubts, half.shares / 2, half.targets) for half in (grower, judge)), strict=True)
+        parts = zip(*((half.doubts, half.shares / 2, half.targets) for half in (training, held_out)), strict=True)
         doubts, shares, owners = map(np.concatenate, parts)
-        return Left(doubts, shares, owners, (grower.unsure(outlook.enough) + judge.unsure(outlook.enough)) / 2)
+        return Left(doubts, shares, owners, (training.unsure(outlook.enough) + held_out.unsure(outlook.enough)) / 2)
 
     yield uses_left[:0], left()
     while idle < 2:
-        before = float(grower.doubts @ grower.shares)
+        before = float(training.doubts @ training.shares)
         value, members = max(candidates(), key=lambda found: found[0], default=(0.0, uses_left[:0]))
         idle = idle + 1 if value <= 1e-6 * before else 0
         if not idle:
-            for half in (grower, judge):
+            for half in (training, held_out):
                 half.test(members, power(len(members) if by_size else largest))
             uses_left[members] -= 1
             size = len(members)
             yield members, left()
-        grower, judge = judge, grower
+        training, held_out = held_out, training
 
 
 def _power(assay: BaseAssay, most: int, size: int) -> Array:

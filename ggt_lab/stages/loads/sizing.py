@@ -95,5 +95,6 @@ def out_of_reach(settings: Settings) -> str | None:
     return (
         f"Pooling cannot reach find_ct {assay.covers_ct:g}. Such a sample puts only {copies:.2g} copies "
         f"into a reaction even alone, and drawing them surely takes {pools:,} reactions or more for "
-        f"{settings.samples:,} samples, whatever the pools' size, {outcome}. A find_ct of {reachable:g} is within reach."
+        f"{settings.samples:,} samples, whatever the pools' size, {outcome}. A find_ct of {reachable:g} is within "
+        "reach."
     )
