@@ -12,7 +12,7 @@ test: $(VENV)/.installed-dev
 	$(BIN)/pytest -n 2 --dist loadfile
 
 test-minimums: $(VENV)-minimums/.installed
-	$(VENV)-minimums/bin/pytest -n 2 --dist loadfile tests/bench tests/protocol
+	$(VENV)-minimums/bin/pytest -n 2 --dist loadfile tests/bench tests/protocol tests/labs/files/test_judging.py tests/labs/files/test_fail_closed.py
 
 lint: $(VENV)/.installed-dev
 	$(BIN)/ruff check .

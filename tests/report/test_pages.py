@@ -1,6 +1,5 @@
 import csv
 import json
-import shutil
 from pathlib import Path
 
 import pytest
@@ -25,46 +24,6 @@ from tests.support import (
 
 SCRIPT = "<script>alert(1)</script>"
 ODD_IDS = [SCRIPT, "=1+1", "../x", "[red]a[/red]", 'say "hi"; then', "two\nlines", "@cmd", "\x1b[31mred", "{{ 7 * 7 }}"]
-
-
-@pytest.fixture(scope="module")
-def browser():
-    if not (chromium := shutil.which("chromium") or shutil.which("chromium-browser") or shutil.which("google-chrome")):
-        pytest.skip("no Chromium on the PATH")
-    from playwright.sync_api import sync_playwright
-
-    quiet = [
-        "--disable-background-networking",
-        "--disable-component-update",
-        "--disable-sync",
-        "--disable-quic",
-        "--host-resolver-rules=MAP * ~NOTFOUND",
-    ]
-    with sync_playwright() as playwright:
-        yield playwright.chromium.launch(executable_path=chromium, args=quiet)
-
-
-@pytest.fixture
-def visit(browser):
-    """Opens a page, and fails the test on any error, dialog or request."""
-    page, faults = browser.new_page(), []
-    page.on("console", lambda message: message.type == "error" and faults.append(message.text))
-    page.on("pageerror", lambda error: faults.append(error.message))
-    page.on("dialog", lambda dialog: (faults.append(dialog.message), dialog.dismiss()))
-    page.on(
-        "request",
-        lambda request: (
-            request.is_navigation_request() or request.url.startswith("data:") or faults.append(request.url)
-        ),
-    )
-
-    def go(path):
-        page.goto(Path(path).resolve().as_uri())
-        return page
-
-    yield go
-    page.close()
-    assert faults == []
 
 
 @pytest.fixture
@@ -128,37 +87,6 @@ def test_a_dense_design_file_is_explained_by_rule_2(visit):
     page = visit("run/report.html")
     page.click(".chip.positive")
     assert "that do not hold it, 0.00% read positive. Rule 2" in page.inner_text("#why")
-
-
-def test_the_bench_sheet_steps_scans_and_keeps_its_place(visit, odd_campaign):
-    page = visit("run/rounds/001/bench.html")
-    assert page.inner_text("#sample") == SCRIPT
-    wells = [row["well"] for row in rows("run/rounds/001/pools.csv") if row["sample"] == SCRIPT]
-    assert page.locator("#plates .lit text").all_text_contents() == ["A1", *wells]
-    page.keyboard.press("Space")
-    page.click("#next")
-    assert page.inner_text("#sample") == "../x"
-    page.keyboard.type("S17\n")
-    page.reload()
-    assert (page.inner_text("#sample"), page.inner_text("#count")) == ("S17", "Sample 27 of 49. 2 done.")
-    page.keyboard.type("S99\n")
-    assert "not in this round" in page.inner_text("#note")
-    page.emulate_media(media="print")
-    assert page.locator("#checklist tbody tr:visible").count() == 49
-
-
-@pytest.mark.parametrize("screen", [(1280, 600), (768, 1024), (390, 700)])
-def test_a_wrong_tube_stops_the_whole_screen(visit, odd_campaign, screen):
-    page = visit("run/rounds/001/bench.html")
-    page.set_viewport_size(dict(zip(("width", "height"), screen, strict=True)))
-    page.mouse.wheel(0, 400)
-    page.keyboard.type("S99\n\n")
-    box = page.get_by_text("Do not pipette it").bounding_box()
-    assert 0 <= box["y"] < box["y"] + box["height"] <= screen[1]
-    assert page.locator("#plates .lit").count() == 0
-    page.keyboard.type("S17\n")
-    assert not page.get_by_text("Do not pipette it").is_visible()
-    assert page.inner_text("#sample") == "S17"
 
 
 def test_text_stays_text(odd_campaign):

@@ -1,4 +1,3 @@
-import json
 from collections import Counter
 
 import numpy as np
@@ -8,7 +7,7 @@ from hypothesis import strategies as st
 from scipy import stats
 
 import ggt_lab
-from tests.support import ASSAYS, NOISY, SMALL, WARD, cli, honest_lab, save
+from tests.support import ASSAYS, NOISY, SMALL, WARD, honest_lab, save
 
 
 def run(protocol, **keys):
@@ -160,18 +159,6 @@ def test_caps_hold_and_no_sample_is_cleared_without_evidence(n, size, uses, budg
     assert max(Counter(sample for pool in issued for sample in pool).values(), default=0) <= uses
     assert {f"S{at + 1}" for at in range(n)} - read <= {*result.positives, *result.undetermined}
     assert result.status == "inconclusive"
-
-
-def test_plan_sets_the_protocol_beside_the_other_ways():
-    found = json.loads(
-        cli("plan", save(WARD | {"lab": {"kind": "files"}}), "--trials", 10, "--positives", 4, "--json").stdout
-    )
-    assert found["lower_bound"]["pools"] == pytest.approx(36.184, rel=1e-3)
-    assert found["lower_bound"]["pools"] < found["pools"]["mean"] <= found["pools"]["p95"]
-    assert found["plates"] == found["rounds"]
-    assert found["alone"] == pytest.approx({"pools": 384, "exact": 0.95**4 * 0.98**380})
-    assert 80 < found["dorfman"]["pools"] < 90
-    assert found["guarantee"]["pools"] > 153_933
 
 
 def test_bp_is_not_done_where_several_lists_fit():

@@ -9,7 +9,6 @@ import pytest
 
 from tests.support import (
     FILES,
-    ROOT,
     TRUTH,
     answers,
     cli,
@@ -17,13 +16,9 @@ from tests.support import (
     play_out,
     readout,
     refusal,
-    rows,
     save,
-    status,
     step,
 )
-
-FIXTURES = ROOT / "tests/fixtures/format-1"
 
 
 def contents(folder):
@@ -105,46 +100,3 @@ def test_kills_lose_nothing():
     )
     assert done.returncode == 0, done.stdout + done.stderr
     assert int(done.stdout.split()[0]) >= 12
-
-
-def test_finished_runs_of_format_1_open_whole():
-    shutil.copytree(FIXTURES, "old")
-    for name in ("finished", "paper"):
-        expected = rows(f"old/{name}/calls.csv")
-        Path(f"old/{name}/calls.csv").unlink()
-        cli("run", f"old/{name}")
-        assert [(row["sample"], row["call"]) for row in rows(f"old/{name}/calls.csv")] == [
-            (row["sample"], row["call"]) for row in expected
-        ]
-    assert set(status("old/finished")["positives"]) == TRUTH
-
-
-def test_half_finished_runs_of_format_1_go_on():
-    shutil.copytree(FIXTURES, "old")
-    issued = Path("old/waiting/rounds/002/pools.csv").read_bytes()
-    shutil.rmtree("old/waiting/rounds")
-    assert set(play_out("old/protocol.yaml", "old/waiting")["positives"]) == TRUTH
-    assert Path("old/waiting/rounds/002/pools.csv").read_bytes() == issued
-    cli("run", "old/paper-halfway", "--in-process")
-    assert status("old/paper-halfway") == status("old/paper")
-
-
-def test_a_half_finished_study_of_format_1_goes_on():
-    shutil.copytree(FIXTURES, "old")
-    assert "Ran 40 new campaigns" in cli("simulate", "old/study.yaml", "--out", "old/study", "--in-process").stdout
-    assert [row["trials"] for row in rows("old/study/results.csv")] == ["20"] * 4
-    change("old/study/study.sqlite", "PRAGMA user_version = 3")
-    assert "format version 3 is newer" in refusal("simulate", "old/study.yaml", "--out", "old/study")
-
-
-def test_amended_and_signed_runs_of_format_3_open_whole_and_go_on():
-    shutil.copytree(ROOT / "tests/fixtures/format-3", "old")
-    expected = rows("old/signed/calls.csv")
-    cli("report", "old/signed")
-    assert [{key: row[key] for key in expected[0]} for row in rows("old/signed/calls.csv")] == expected
-    assert [(own["by"], own["valid"]) for own in status("old/signed")["signatures"]] == [("Signer", True)]
-    cleared = status("old/amended")["cleared"]
-    cli("report", "old/amended")
-    result = play_out("old/protocol.yaml", "old/amended", {*TRUTH, "late-2"})
-    assert (result["positives"], result["new_specimens"]) == (["S23", "S41", "late-2"], ["S7"])
-    assert set() < set(cleared) < set(result["cleared"])

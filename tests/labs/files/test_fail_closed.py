@@ -3,7 +3,7 @@
 import pytest
 
 from ggt_lab.bench.readers.ct_headers import is_ct_header
-from tests.bench.test_lab import outcomes, start
+from tests.labs.files.test_judging import outcomes, start
 from tests.support import cli, refusal, save
 
 

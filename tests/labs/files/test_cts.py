@@ -1,15 +1,12 @@
 """Cts from files, through the journal, to the calls."""
 
-import shutil
-import sqlite3
 from collections import defaultdict
-from contextlib import closing
 from pathlib import Path
 
 import pytest
 
-from tests.bench.test_lab import quantstudio
-from tests.support import NOISY, QPCR, ROOT, cli, ct_lab, latest_round, refusal, rows, save, status, step
+from tests.labs.files.test_judging import quantstudio
+from tests.support import NOISY, QPCR, cli, ct_lab, latest_round, refusal, rows, save, status, step
 
 CONTROLS = {"positive": ["H12"], "negative": ["H11"]}
 LAB = {"kind": "files", "controls": CONTROLS, "positive_if": {"ct_below": 36, "target": "N1"}}
@@ -137,29 +134,3 @@ def test_a_counting_assay_names_the_pools_past_its_cut_off_and_what_they_share()
     assert "amplified past the cut-off, and counted as negative: R1P" in warning
     assert "S50 (in 3)" in warning.split("They share")[1]
     assert "No pool disagrees" not in Path("run/report.html").read_text()
-
-
-def version(out):
-    with closing(sqlite3.connect(Path(out, "journal.sqlite"))) as sql:
-        return sql.execute("PRAGMA user_version").fetchone()[0]
-
-
-def test_a_journal_of_format_1_is_marked_only_when_it_grows_and_keeps_its_exports_cts():
-    shutil.copytree(ROOT / "tests/fixtures/format-1-export", "old")
-    assert "R1P1 (Ct 38.7), R1P3 (Ct 38.8). They share S1 (in 2)" in status("old")["warnings"][0]
-    assert version("old") == 1
-    cli("submit", "old", save("pool,result\nR1P4,neg\n", "last.csv"))
-    assert (version("old"), status("old")["warnings"][0][:7]) == (2, "2 pools")
-
-
-def test_runs_and_studies_of_format_2_open_whole_and_go_on():
-    shutil.copytree(ROOT / "tests/fixtures/format-2", "old")
-    expected = rows("old/finished/calls.csv")
-    Path("old/finished/calls.csv").unlink()
-    cli("run", "old/finished")
-    assert [{key: row[key] for key in expected[0]} for row in rows("old/finished/calls.csv")] == expected
-    result = play(
-        lambda loads: ct_readout(loads, "old/waiting"), {"S7": 24.0, "S23": 34.5}, "old/protocol.yaml", "old/waiting"
-    )
-    assert result["positives"] == ["S7", "S23"]
-    assert "Ran 2 new campaigns" in cli("simulate", "old/study.yaml", "--out", "old/study", "--in-process").stdout

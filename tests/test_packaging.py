@@ -1,0 +1,46 @@
+import os
+import re
+import shutil
+import subprocess
+import sys
+from pathlib import Path
+
+import pytest
+
+from ggt_lab.protocol.document import read_document
+from tests.support import ROOT, status
+
+
+@pytest.mark.parametrize("source", ["wheel", "git"])
+def test_an_installed_copy_runs_a_campaign(source, tmp_path):
+    """The git copy can write no cache beside itself or at home, as in a read-only install."""
+    if source == "git" and not (ROOT / ".git").exists():
+        pytest.skip("not a git checkout")
+    pip, alone = [sys.executable, "-m", "pip", "--quiet"], ["--no-deps", "--no-build-isolation", "--no-index"]
+    if source == "wheel":
+        subprocess.run([*pip, "wheel", *alone, ROOT], check=True, capture_output=True)
+    package = next(Path().glob("*.whl")) if source == "wheel" else f"git+{ROOT.as_uri()}"
+    subprocess.run(
+        [*pip, "install", *alone, "--no-compile", "--target", "site", package], check=True, capture_output=True
+    )
+    env = os.environ | {"PYTHONPATH": str(tmp_path / "site"), "TMPDIR": str(tmp_path)}
+    if source == "git":
+        for folder in {path.parent for path in Path("site/ggt_lab").rglob("*.py")}:
+            (folder / "__pycache__").touch()
+        env |= {"HOME": os.devnull, "XDG_CACHE_HOME": os.devnull}
+    for words in (["init", "-t", "paper"], ["run", "protocol.yaml", "--in-process", "--out", "run"]):
+        subprocess.run(["site/bin/ggt-lab", *words], env=env, check=True, capture_output=True)
+    assert status()["pools"] == 133_100
+    assert list(Path().glob("site/ggt_lab/**/*.nbi" if source == "wheel" else "ggt-lab-kernels-*/**/*.nbi"))
+
+
+def test_the_deployment_files_keep_the_cluster_closed():
+    deploy = ROOT / "deploy"
+    for path in deploy.iterdir():
+        text = path.read_text()
+        assert re.search(r"RAY_AUTH_MODE(=|: )token|mode: token", text), path
+        assert re.search(r'RAY_USAGE_STATS_ENABLED(=|: |, value: )"?0', text), path
+    services = read_document(deploy / "compose.yaml").data["services"]
+    assert [name for name, service in services.items() if "ports" in service] == []
+    assert re.findall(r"^USER (\S+)", (deploy / "Dockerfile").read_text(), re.MULTILINE) == ["1000"]
+    subprocess.run([shutil.which("bash"), "-n", deploy / "slurm.sh"], check=True)
