@@ -7,14 +7,22 @@ from ggt_lab.base.errors import GgtLabError
 from ggt_lab.base.version import __version__
 
 if TYPE_CHECKING:
-    from ggt_lab.api import run
+    from ggt_lab.api.campaign import Campaign
+    from ggt_lab.api.run import run
+    from ggt_lab.labs.robot import RobotLab
     from ggt_lab.protocol.models import Protocol
     from ggt_lab.results.result import Result
 
-__all__ = ["GgtLabError", "Protocol", "Result", "__version__", "run"]
+__all__ = ["Campaign", "GgtLabError", "Protocol", "Result", "RobotLab", "__version__", "run"]
 
 # Imported on first use, so that `ggt-lab --help` does not wait for NumPy.
-_HOMES = {"run": "api", "Result": "results.result", "Protocol": "protocol.models"}
+_HOMES = {
+    "run": "api.run",
+    "Campaign": "api.campaign",
+    "RobotLab": "labs.robot",
+    "Result": "results.result",
+    "Protocol": "protocol.models",
+}
 
 
 def __getattr__(name: str) -> Any:

@@ -4,6 +4,7 @@ import os
 import re
 import sqlite3
 import tempfile
+import time
 from collections.abc import Iterator
 from contextlib import closing, contextmanager
 from pathlib import Path, PurePath
@@ -14,6 +15,7 @@ from ggt_lab.base.errors import GgtLabError, StorageError
 from ggt_lab.base.files import disk_error, write_whole
 
 BUSY_SECONDS = 60
+COARSEST_CLOCK = 2.0  # seconds, as on FAT and some shares
 CAN_SERIALIZE = hasattr(sqlite3.Connection, "serialize")  # not in a Python built on an older SQLite
 
 
@@ -28,6 +30,18 @@ def file_uri(path: PurePath) -> str:
     """SQLite refuses a host in a URI, so a share's server goes into the path: file:////server/share/name."""
     text = re.sub(r"^//\?/(UNC/)?", lambda found: "//" if found[1] else "", path.as_posix())
     return "file://" + quote(os.fsencode(text if text.startswith("/") else f"/{text}"), safe="/:")
+
+
+def stamp_of(path: Path) -> tuple[int, int, int] | None:
+    """What changes whenever the file does. None while it is so fresh that a coarse clock could hide a change.
+
+    The file is not opened: closing it would drop the locks that other threads' connections hold on it.
+    """
+    try:
+        found = path.stat()
+    except OSError:
+        return None
+    return (found.st_mtime_ns, found.st_size, found.st_ino) if time.time() - found.st_mtime > COARSEST_CLOCK else None
 
 
 class Database:

@@ -14,6 +14,8 @@ from ggt_lab.bench.tables import Table, key
 from ggt_lab.bench.wells import Shape, Well, parse_number, parse_well
 from ggt_lab.protocol.models import SheetColumns
 
+_SURROGATE = re.compile("[\ud800-\udfff]")
+
 
 @dataclass(frozen=True)
 class Samples:
@@ -85,6 +87,21 @@ class SampleSheet(NamedTuple):
     columns: dict[str, str]  # our name for a column: its header
     empty_places: list[str]
     unused: tuple[str, ...] = ()  # the other columns' headers
+
+
+def check_ids(ids: Sequence[str]) -> Sequence[str]:
+    """Ids that a program gave. They are taken exactly as they are."""
+    if isinstance(ids, str) or not len(ids):
+        raise GgtLabError("samples: give a list of one id or more")
+    first: dict[str, int] = {}
+    for at, name in enumerate(ids):
+        if not isinstance(name, str) or not name or name != name.strip() or _SURROGATE.search(name):
+            raise GgtLabError(f"samples: item {at + 1} is {name!r:.60}; give text, with no space at its ends")
+        if first.setdefault(name, at) != at:
+            raise GgtLabError(
+                f"samples: items {first[name] + 1} and {at + 1} are both {name!r:.60}; give each its own id"
+            )
+    return ids
 
 
 def read_sample_sheet(data: bytes, file: str, named: SheetColumns, carry: Sequence[str] = ()) -> SampleSheet:

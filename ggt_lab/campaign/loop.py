@@ -1,8 +1,7 @@
 """The campaign loop: ask the stage, journal its round, ask the lab, journal the readings."""
 
 from collections.abc import Callable
-from dataclasses import replace
-from typing import Protocol
+from typing import Any, Protocol, TypeVar
 
 from ggt_lab.base.workers import Workers, in_turn
 from ggt_lab.bench.plates import lay_out
@@ -15,6 +14,8 @@ from ggt_lab.pools.readings import Readings
 from ggt_lab.pools.rounds import History, Round
 from ggt_lab.stages.interface import Finding, NextRound, Review, StageInput
 from ggt_lab.stages.settings import Settings
+
+T = TypeVar("T")
 
 
 class Host(Protocol):
@@ -47,8 +48,13 @@ class InProcess:
     def read(self, lab: AnySimulated, round_: Round) -> Readings:
         return lab.read(round_)
 
+    def call(self, function: Callable[..., T], *arguments: Any) -> T:
+        return function(*arguments)
+
     def rest(self) -> None:
         """It holds nothing."""
+
+    close = rest
 
 
 def advance(
@@ -66,7 +72,7 @@ def advance(
         elif simulated:
             event = events.readout_event(round_.number, host.read(simulated, round_))
         elif isinstance(lab, FunctionLab):
-            event = events.readout_event(round_.number, replace(lab, samples=record.setup.samples).read(round_))
+            event = events.readout_event(round_.number, lab.read(round_, record.setup.samples))
         else:
             break
         with journal.writing() as latest:

@@ -5,8 +5,8 @@ import math
 import os
 import secrets
 import time
-from collections.abc import Callable, Iterator
-from contextlib import closing, contextmanager
+from collections.abc import Callable
+from contextlib import closing
 from datetime import datetime
 from pathlib import Path
 
@@ -15,7 +15,7 @@ from ggt_lab.base.errors import GgtLabError
 from ggt_lab.base.files import remove_drafts
 from ggt_lab.campaign.loop import Host, advance
 from ggt_lab.journal import events
-from ggt_lab.journal.protocol_changes import accepted_changes
+from ggt_lab.journal.protocol_changes import ON_WORKLISTS, accepted_changes
 from ggt_lab.journal.record import Record
 from ggt_lab.journal.store import FILE_NAME, Journal
 from ggt_lab.labs.files.inbox import SETTLE_SECONDS, Inbox
@@ -33,16 +33,9 @@ POLL_SECONDS = 0.5
 HELD_SECONDS = 5
 
 
-@contextmanager
-def opened(setup: Setup, folder: Path | None, source: Path | None) -> Iterator[Journal]:
-    """The campaign's journal, new or resumed, for this process alone. `source` is the protocol's file."""
+def begin(setup: Setup, folder: Path, source: Path | None, by: str | None = None, *, practice: bool = False) -> None:
+    """Make the campaign's journal, or hold the protocol against the one that is there. `source` is its file."""
     setup = setup.stated
-    fresh = setup.with_default_seed(secrets.randbits(32))
-    if folder is None:
-        _caution(fresh)
-        with closing(Journal.in_memory(fresh)) as journal:
-            yield journal
-        return
     with sole_use(folder, "run"):
         path = _path_from(folder, source)
         if not (folder / FILE_NAME).exists():
@@ -50,27 +43,31 @@ def opened(setup: Setup, folder: Path | None, source: Path | None) -> Iterator[J
                 raise GgtLabError(
                     f"{folder}: holds a run, but its {FILE_NAME} is gone; restore it, or use another folder"
                 )
-            first = events.protocol_event(fresh, path)
-            Journal.create(folder, first._replace(body=first.body | {"tag": new_tag()}))
+            setup = setup.with_default_seed(secrets.randbits(32))
+            first = events.protocol_event(setup, path, by=by)
+            marks = {"tag": new_tag()} | ({"practice": True} if practice else {})
+            Journal.create(folder, first._replace(body=first.body | marks))
             log.info("A new campaign, in %s", folder)
-            _caution(fresh)
-        with closing(Journal.open(folder)) as journal:
-            with journal.writing() as record:
-                remove_drafts(folder)
-                setup = setup.with_default_seed(record.setup.protocol.seed or 0)
-                if changes := accepted_changes(record, setup, str(source or "protocol")):
-                    if any(
-                        change.startswith(("lab.source_plate", "lab.worklists", "lab.volumes.tips"))
-                        for change in changes
-                    ):
-                        discard_instructions(folder, record)
-                    journal.append(events.protocol_event(setup, path, changes))
-                elif record.calls:
-                    ended = datetime.fromisoformat(record.trail[-1].time).astimezone()
-                    log.info(f"This campaign finished on {ended:%Y-%m-%d at %H:%M}. For a new one, give another --out.")
-                for objection in objections(setup) if record.calls is None else ():
-                    log.warning("Warning: %s", objection)
-            yield journal
+            _caution(setup)
+        with closing(Journal.open(folder)) as journal, journal.writing() as record:
+            remove_drafts(folder)
+            setup = setup.with_default_seed(record.setup.protocol.seed or 0)
+            if changes := accepted_changes(record, setup, str(source or "protocol")):
+                if any(change.startswith(ON_WORKLISTS) for change in changes):
+                    discard_instructions(folder, record)
+                journal.append(events.protocol_event(setup, path, changes, by))
+            elif record.calls:
+                ended = datetime.fromisoformat(record.trail[-1].time).astimezone()
+                log.info(f"This campaign finished on {ended:%Y-%m-%d at %H:%M}. For a new one, give another --out.")
+            for objection in objections(setup) if record.calls is None else ():
+                log.warning("Warning: %s", objection)
+
+
+def play_in_memory(setup: Setup, host: Host, function: FunctionLab | None) -> Record:
+    setup = setup.with_default_seed(secrets.randbits(32))
+    _caution(setup)
+    with closing(Journal.in_memory(setup)) as journal:
+        return advance(journal, host, function or simulated_lab(setup))
 
 
 def _caution(setup: Setup) -> None:
@@ -89,7 +86,7 @@ def drive(
     journal: Journal,
     host: Host,
     function: FunctionLab | None,
-    folder: Path | None,
+    folder: Path,
     wait: bool,
     changed: Callable[[], bool],
 ) -> Record:
@@ -97,7 +94,7 @@ def drive(
 
     `changed` says whether it brought the folder up to date. While it has not, a waiting run asks it again.
     """
-    inbox = Inbox(folder) if folder and journal.read().setup.files_lab else None
+    inbox = Inbox(folder) if journal.read().setup.files_lab else None
     if inbox:
         inbox.collect(journal)
     lab, again_at = function or simulated_lab(journal.read().setup), math.inf
@@ -120,3 +117,12 @@ def drive(
             else:
                 time.sleep(POLL_SECONDS)
     return record
+
+
+def empty_inbox(journal: Journal, folder: Path) -> None:
+    """Take what lies there, without waiting long for a file that keeps changing."""
+    inbox, patience = Inbox(folder), time.monotonic() + 5 * SETTLE_SECONDS
+    inbox.collect(journal)
+    while inbox.settling and time.monotonic() < patience:
+        time.sleep(POLL_SECONDS)
+        inbox.collect(journal)

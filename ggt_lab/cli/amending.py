@@ -1,12 +1,10 @@
 """amend and sign."""
 
-from contextlib import closing
 from pathlib import Path
 from typing import Any
 
 import click
 
-from ggt_lab.base.files import Upload
 from ggt_lab.cli import options
 from ggt_lab.cli.options import PATH
 from ggt_lab.cli.terminal import note, one_line, say
@@ -25,27 +23,24 @@ from ggt_lab.cli.terminal import note, one_line, say
 @click.option("--pipetted-to", metavar="ID", help="The fresh worklists begin after this sample.")
 @click.option("--reason", metavar="TEXT", default="", help="Why, for the record. Always needed.")
 @options.by
-def amend(folder: Path, add: Path | None, **choices: Any) -> None:
+def amend(folder: Path, **choices: Any) -> None:
     """Record a dry tube, a wrong or spoilt pool, or late samples.
 
     \b
     Example:
       ggt-lab amend runs/monday --drop S17 --reason "tube ran dry"
     """
+    from ggt_lab.api.campaign import Campaign
     from ggt_lab.cli.summary import next_steps
-    from ggt_lab.journal.store import Journal
-    from ggt_lab.labs.files import amending
-    from ggt_lab.report.publish import publish
     from ggt_lab.results.notices import of_recalls
 
-    with closing(Journal.open(folder)) as journal:
-        for line in amending.amend(journal, amending.Amendment(add=Upload.of(add) if add else None, **choices)):
-            say(one_line(line))
-        publish(journal, folder)
-        for warning in of_recalls(journal.read()):
-            note(f"Warning: {warning}", "yellow")
-        for line in next_steps(journal.read(), folder):
-            say(line)
+    campaign = Campaign(folder)
+    for line in campaign.amend(**choices):
+        say(one_line(line))
+    for warning in of_recalls(campaign.record()):
+        note(f"Warning: {warning}", "yellow")
+    for line in next_steps(campaign.record(), folder):
+        say(line)
 
 
 @click.command()
@@ -58,17 +53,12 @@ def sign(folder: Path, by: str) -> None:
     Example:
       ggt-lab sign runs/monday --by "Head of laboratory"
     """
-    from ggt_lab.journal.store import Journal
-    from ggt_lab.report.publish import publish
-    from ggt_lab.results import signing
-    from ggt_lab.results.result import result_of
+    from ggt_lab.api.campaign import Campaign
 
-    with closing(Journal.open(folder)) as journal:
-        signed = signing.sign(journal, by)
-        result = result_of(journal.read())
-        say(
-            f"Signed by {signed['by']}: {result.status}; {len(result.positives):,} positive, {len(result.cleared):,} "
-            f"negative, {len(result.undetermined):,} undetermined.\nThe result's SHA-256: {signed['sha256']}"
-        )
-        publish(journal, folder)
+    campaign = Campaign(folder)
+    sha256, result = campaign.sign(by), campaign.result()
+    say(
+        f"Signed by {one_line(by)}: {result.status}; {len(result.positives):,} positive, {len(result.cleared):,} "
+        f"negative, {len(result.undetermined):,} undetermined.\nThe result's SHA-256: {sha256}"
+    )
     say(f"Next: open {folder / 'report.html'}")

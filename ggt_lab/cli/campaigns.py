@@ -7,7 +7,7 @@ from typing import TYPE_CHECKING, Any
 
 import click
 
-from ggt_lab.base.errors import GgtLabError, counted
+from ggt_lab.base.errors import GgtLabError
 from ggt_lab.base.shell import command
 from ggt_lab.cli import options
 from ggt_lab.cli.options import EXIT_CODES, PATH
@@ -34,23 +34,23 @@ def run(protocol: Path, out: Path | None, no_wait: bool, address: str | None, in
     Example:
       ggt-lab run protocol.yaml --out runs/monday
     """
-    from ggt_lab import api
+    from ggt_lab.api.campaign import Campaign, make_host
+    from ggt_lab.api.run import check_lab
     from ggt_lab.cli.folders import setup_and_folder
     from ggt_lab.cli.summary import Narrator
-    from ggt_lab.journal.store import read_record
 
     options.one_place(address, in_process)
     flags = ["--no-wait"] * no_wait + ["--in-process"] * in_process + (["--address", address] if address else [])
     if protocol.is_dir():
         if out:
             raise click.UsageError("a run folder resumes in place, so it takes no --out")
-        setup, source, out = read_record(protocol).setup, None, protocol
+        setup, source, out = Campaign(protocol).record().setup, None, protocol
     else:
         (setup, out), source = setup_and_folder(protocol, out, flags), protocol
-    with progress("Starting", timed=False) as bar:
-        record = api.run_setup(
-            setup, source, out, None, api.make_host(in_process, address), not no_wait, Narrator(out, bar, not no_wait)
-        )
+    check_lab(setup, source, None)
+    with progress("Starting", timed=False) as bar, closing(make_host(in_process, address)) as host:
+        campaign = Campaign.from_setup(setup, out, source)
+        record = campaign.drive(host, wait=not no_wait, show=Narrator(out, bar, not no_wait))
     _finish(record, out, as_json, flags)
 
 
@@ -73,10 +73,10 @@ def status(folder: Path, as_json: bool) -> None:
     Example:
       ggt-lab status runs/monday
     """
+    from ggt_lab.api.campaign import Campaign
     from ggt_lab.cli.summary import round_line
-    from ggt_lab.journal.store import read_record
 
-    record = read_record(folder)
+    record = Campaign(folder).record()
     for round_ in () if as_json else record.rounds:
         say(round_line(round_))
     _finish(record, folder, as_json)
@@ -104,29 +104,24 @@ def submit(folder: Path, files: tuple[Path, ...], **choices: Any) -> None:
     Example:
       ggt-lab submit runs/monday export.xlsx --dry-run
     """
+    from ggt_lab.api.campaign import Campaign
     from ggt_lab.cli.summary import next_steps
-    from ggt_lab.journal.store import Journal
-    from ggt_lab.labs.files import intake
-    from ggt_lab.labs.files.submission import Request
-    from ggt_lab.report.publish import publish
     from ggt_lab.results.late_pools import of_late_pools
 
-    request = Request(**choices)
-    if not files and not request.void:
+    if not files and not choices["void"]:
         raise click.UsageError("give at least one FILE, or --void PLATE")
-    with closing(Journal.open(folder)) as journal:
-        for receipt in intake.submit(journal, folder, files, request):
-            _acknowledge(receipt, request.dry_run)
-            for warning in receipt.warnings:
-                note(f"Warning: {warning}", "yellow")
-        if request.dry_run:
-            say("Nothing was recorded. Next: the same command without --dry-run")
-            return
-        publish(journal, folder)
-        for caution in of_late_pools(journal.read()):
-            note(f"Warning: {caution}", "yellow")
-        for line in next_steps(journal.read(), folder):
-            say(line)
+    campaign = Campaign(folder)
+    for receipt in campaign.submit(*files, **choices):
+        _acknowledge(receipt, choices["dry_run"])
+        for warning in receipt.warnings:
+            note(f"Warning: {warning}", "yellow")
+    if choices["dry_run"]:
+        say("Nothing was recorded. Next: the same command without --dry-run")
+        return
+    for caution in of_late_pools(campaign.record()):
+        note(f"Warning: {caution}", "yellow")
+    for line in next_steps(campaign.record(), folder):
+        say(line)
 
 
 def _acknowledge(receipt: "Receipt", dry_run: bool) -> None:
@@ -139,16 +134,7 @@ def _acknowledge(receipt: "Receipt", dry_run: bool) -> None:
             for row, name in zip(receipt.rows, outcomes, strict=True)
         ]
         table([("pool", "plate", "well", "outcome", "reading"), *rows])
-    if not receipt.new and not receipt.replaced:
-        say(f"{receipt.name}: already recorded; nothing changed.")
-        return
-    tally = ", ".join(f"{outcomes.count(name):,} {name}" for name in OUTCOME_NAMES.values() if name in outcomes)
-    unit = "pool" if len({row.pool for row in receipt.rows}) == len(outcomes) else "reading"
-    corrected = f", {receipt.replaced:,} corrected" if receipt.replaced else ""
-    say(
-        f"{receipt.name}: {'would record' if dry_run else 'recorded'} {counted(len(outcomes), unit)} "
-        f"({tally}){corrected}."
-    )
+    say(receipt.in_words(dry_run))
 
 
 @click.command()
@@ -160,8 +146,7 @@ def report(folder: Path) -> None:
     Example:
       ggt-lab report runs/monday
     """
-    from ggt_lab.journal.store import Journal
-    from ggt_lab.report.publish import publish
+    from ggt_lab.api.campaign import Campaign
     from ggt_lab.report.study import publish_study
     from ggt_lab.studies.store import FILE_NAME, Store
     from ggt_lab.studies.sweep import stored_results
@@ -174,8 +159,6 @@ def report(folder: Path) -> None:
                     f"{command('simulate', 'STUDY', '--out', folder)}"
                 )
         publish_study(results, folder)
-    else:
-        with closing(Journal.open(folder)) as journal:
-            if not publish(journal, folder, restoring=True):
-                raise SystemExit(1)
+    elif not Campaign(folder).publish(restoring=True):
+        raise SystemExit(1)
     say(f"Next: open {folder / 'report.html'}")

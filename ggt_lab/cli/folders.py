@@ -5,7 +5,7 @@ from collections.abc import Sequence
 from contextlib import suppress
 from pathlib import Path
 
-from ggt_lab import api
+from ggt_lab.api.campaign import named
 from ggt_lab.base.errors import GgtLabError, listed
 from ggt_lab.base.shell import command
 from ggt_lab.campaign import earlier
@@ -24,7 +24,7 @@ def setup_and_folder(source: Path, out: Path | None, flags: Sequence[str]) -> tu
     document = read_document(source)
     name = validate(Protocol, document).name or source.stem
     folder = out or folder_for("runs", name)
-    setup = api.named(load_setup(document, under_way=earlier.under_way(folder)), source)
+    setup = named(load_setup(document, under_way=earlier.under_way(folder)), source)
     if not setup.files_lab:
         return setup, folder
     found = {} if (folder / FILE_NAME).exists() else earlier.unfinished(setup, source)

@@ -1,7 +1,6 @@
 """init, validate and schema."""
 
 import json
-from importlib.resources import files
 from pathlib import Path
 
 import click
@@ -37,14 +36,12 @@ def init(folder: Path, template: str) -> None:
     """
     from ggt_lab.bench.samples import Samples
     from ggt_lab.bench.wells import PLATES
+    from ggt_lab.protocol.document import template_text
 
     sources = (
         {"study.yaml": "study", "protocol.yaml": "simulated"} if template == "study" else {"protocol.yaml": template}
     )
-    contents = {
-        name: (files("ggt_lab.cli") / "templates" / f"{source}.yaml").read_text("utf-8")
-        for name, source in sources.items()
-    }
+    contents = {name: template_text(source) for name, source in sources.items()}
     samples = Samples(TEMPLATES[template])
     rows = ((samples.id(at), *samples.source(at, PLATES[96])) for at in range(samples.count))
     contents["samples.csv"] = csv_text([("sample_id", "plate", "well"), *rows])

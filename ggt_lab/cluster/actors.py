@@ -5,6 +5,7 @@ from typing import Any, TypeVar
 
 import ray
 
+from ggt_lab.base.workers import Workers, in_turn
 from ggt_lab.campaign.loop import InProcess
 from ggt_lab.cluster.session import RETRIES
 from ggt_lab.labs.panel import AnySimulated
@@ -14,6 +15,8 @@ from ggt_lab.stages.interface import Finding, NextRound, Review
 from ggt_lab.stages.settings import Settings
 
 T = TypeVar("T")
+
+WORTH_SENDING = 10_000  # transfers
 
 
 def work(function: Callable[[Any, Any], T], shared: Any, item: Any) -> T:
@@ -28,12 +31,25 @@ def on_ray(function: Callable[[Any, Any], T], shared: Any, items: Sequence[Any])
     return list(ray.get([task.options(scheduling_strategy="SPREAD").remote(function, stored, item) for item in items]))
 
 
+def workers_for(history: History) -> Workers:
+    """A small problem's chains take less time than it would to send them out."""
+    return on_ray if sum(round_.pools.transfers for round_ in history) > WORTH_SENDING else in_turn
+
+
 class StageActor:
     def step(self, settings: Settings, stage: int, history: History, estimate: Finding) -> NextRound | Finding:
-        return InProcess(on_ray).step(settings, stage, history, estimate)
+        return InProcess(workers_for(history)).step(settings, stage, history, estimate)
 
     def review(self, settings: Settings, history: History) -> Review:
-        return InProcess(on_ray).review(settings, history)
+        return InProcess(workers_for(history)).review(settings, history)
+
+    def call(self, function: Callable[..., T], *arguments: Any) -> T:
+        return function(*arguments)
+
+    def warm_up(self) -> None:
+        from ggt_lab.campaign.warming import warm_up
+
+        warm_up()
 
 
 class LabActor:

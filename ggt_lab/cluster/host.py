@@ -37,6 +37,8 @@ class RayHost:
         self._actors.clear()  # Ray ends an actor with its last handle
         self._link.close()
 
+    close = rest
+
     def _actor(self, role: str) -> Any:
         from ggt_lab.cluster import actors  # imports Ray, which the link must do first
 

@@ -53,6 +53,11 @@ class Session:
             self.watch.check()
         return ready[0]
 
+    def all_ready(self, refs: list[Any]) -> bool:
+        import ray
+
+        return not ray.wait(refs, num_returns=len(refs), timeout=0)[1]
+
     def get(self, ref: Any) -> Any:
         import ray
 

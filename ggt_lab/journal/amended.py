@@ -18,6 +18,7 @@ class Amended:
     planned: Listed  # as issued, less what has been pipetted or must not be
     times: Array  # [pools]: how often each was pipetted
     spoilt: Array  # [pools]
+    lost: tuple[tuple[int, float], ...] = ()  # a sample and its µL, for each draw that may have reached no well
     to_do: Listed | None = None  # what fresh worklists hold; None while those that were issued stand
 
     @classmethod
@@ -59,6 +60,9 @@ class Amended:
             np.bincount(self.taken.members, np.repeat(by_pool, self.taken.sizes()), self.taken.samples)
             for by_pool in (self.times, self.times * each)
         )
+        for sample, volume in self.lost:
+            uses[sample] += 1
+            microlitres[sample] += volume
         drawn = Drawn(uses.astype(np.int64), microlitres)
         return replace(issued, pools=self.held, readings=Readings(states, cts, readings.reads), drawn=drawn)
 

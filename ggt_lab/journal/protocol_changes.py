@@ -1,7 +1,7 @@
 """Which changes to a protocol leave its record true."""
 
 import logging
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping
 from dataclasses import replace
 from pathlib import Path
 from typing import Any
@@ -9,20 +9,25 @@ from typing import Any
 import numpy as np
 
 from ggt_lab.base.arrays import OUTCOME_NAMES
-from ggt_lab.base.errors import GgtLabError, refuse
+from ggt_lab.base.errors import GgtLabError, Objection, refuse
 from ggt_lab.bench.judge import BELIEVABLE_CONTROL
 from ggt_lab.bench.plates import control_wells, source_shape
 from ggt_lab.bench.samples import Samples
 from ggt_lab.bench.wells import parse_well
 from ggt_lab.journal import events
 from ggt_lab.journal.record import Record
-from ggt_lab.preparation.protocol_checks import load_setup
+from ggt_lab.journal.store import Journal
+from ggt_lab.preparation.protocol_checks import load_setup, problems
 from ggt_lab.preparation.setup import Setup
-from ggt_lab.protocol.document import read_document
+from ggt_lab.protocol.document import Document, merged, read_document
 from ggt_lab.protocol.labs import FilesLab
+from ggt_lab.protocol.models import Protocol
+from ggt_lab.protocol.stages import Screen
+from ggt_lab.protocol.validation import report, validate
 
 _LIMITS = ("max_pools", "max_uses", "max_rounds", "max_pools_per_round")
 _HARMLESS = ("name", "costs", "lab.volumes.tips", "lab.worklists", "lab.export.", "sheet_columns.", "release.")
+ON_WORKLISTS = ("lab.source_plate", "lab.worklists", "lab.volumes.tips")
 _CUT_OFF = "lab.positive_if"
 _AMEND = (
     "For a tube that ran dry or was lost, use `ggt-lab amend DIR --drop ID`; for late samples, `ggt-lab amend DIR "
@@ -35,15 +40,15 @@ log = logging.getLogger("ggt_lab")
 
 def accepted_changes(record: Record, new: Setup, name: str) -> list[str]:
     """The changes from the journal's protocol, in words. Refuses any that would falsify the record."""
-    changes, problems, old = [], [], record.setup.stated
+    changes, refusals, old = [], [], record.setup.stated
     for key, before, after in _differences(_facts(old), _facts(new)):
         change = _change(key, before, after)
         if not record.rounds or _allowed(record, key, before, after):
             changes.append(change)
         else:
             why = _JUDGED if key.startswith(_CUT_OFF) else "but rounds were issued under the old value"
-            problems.append(f"{name}: {change}, {why}")
-    edits = problems if record.rounds else changes
+            refusals.append(f"{name}: {change}, {why}")
+    edits = refusals if record.rounds else changes
     if old.samples != new.samples:
         edits.append(f"{name}: the samples changed since the run began{_first_change(old.samples, new.samples)}")
         edits += [_AMEND] if record.rounds else []
@@ -54,13 +59,38 @@ def accepted_changes(record: Record, new: Setup, name: str) -> list[str]:
     if not _same_design(old, new):
         edits.append(f"{name}: the design file changed since the run began")
     refuse(
-        problems
+        refusals
         and [
-            *problems,
+            *refusals,
             "Undo that to resume (budgets and round limits may be raised), or start a new run with another --out.",
         ]
     )
     return changes
+
+
+def change_protocol(journal: Journal, keys: Mapping[str, Any], by: str | None) -> list[str]:
+    """Journal a change of some keys. No file is read, so it cannot change the samples, the design or the columns."""
+    with journal.writing() as record:
+        old = record.setup.stated
+        document = Document(merged(old.protocol.model_dump(mode="json"), keys), "protocol", uploads={})
+        new = replace(old, protocol=validate(Protocol, document))
+        changes = accepted_changes(record, new, "protocol") if record.rounds else None
+        before, after = old.protocol, new.protocol
+        if changes is None or (before.samples, before.release.columns) != (after.samples, after.release.columns):
+            raise GgtLabError("the samples and their columns, and anything before the first round, need a new start")
+        if fixed := [change for change in changes if change.startswith(ON_WORKLISTS) or _adds_a_design(before, after)]:
+            raise GgtLabError(f"{fixed[0]}, which needs the protocol's file; edit that, and use `ggt-lab run`")
+        report(document, (pair for pair in problems(new) if not isinstance(pair[1], Objection)))
+        if changes:
+            journal.append(events.protocol_event(new, record.latest("protocol")["path"], changes, by))
+    return changes
+
+
+def _adds_a_design(before: Protocol, after: Protocol) -> bool:
+    old, new = (
+        [spec.design for spec in each.specs if isinstance(spec, Screen) and spec.from_file] for each in (before, after)
+    )
+    return old != new
 
 
 def _facts(setup: Setup) -> dict[str, Any]:

@@ -69,6 +69,11 @@ class Record:
         return self.ledger.needs_review and (may_release or bool(self.ledger.out)) and self.pending is not None
 
     @property
+    def is_between_stages(self) -> bool:
+        """The last event only passed the turn to the next stage, which no file of the folder shows."""
+        return self.trail[-1].kind == "stage" and self.calls is None
+
+    @property
     def estimate(self) -> Finding:
         return self.findings[0] if self.findings else Finding()
 

@@ -115,7 +115,16 @@ def _amended_round(before: Amended, issued: Round, body: Body) -> Amended:
     return before.correcting(body["pools"][0], *(np.array(body[key], np.int64) for key in ("without", "with")))
 
 
+def _robot(record: Record, event: Event, _: Moment) -> Record:
+    if "lost" not in event.body:
+        return record
+    issued = record.issued[event.body["round"] - 1]
+    before = record.amended.get(issued.number) or Amended.of(issued)
+    return _with_round(record, issued, replace(before, lost=(*before.lost, tuple(event.body["lost"]))))
+
+
 _CHANGES = {
+    "robot": _robot,
     "protocol": _protocol,
     "round": _round,
     "readout": _readout,

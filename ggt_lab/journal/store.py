@@ -1,6 +1,7 @@
 """The append-only record of a campaign. Everything else in a run folder can be written again from it."""
 
 import json
+import re
 import zlib
 from collections.abc import Iterator
 from contextlib import closing, contextmanager
@@ -47,10 +48,19 @@ class Journal:
             draft._database.save_as(folder / FILE_NAME)
 
     @classmethod
-    def open(cls, folder: Path) -> "Journal":
+    def open(cls, folder: Path, known: Record | None = None) -> "Journal":
+        """`known` is the record as it was read earlier, which spares reading those events again."""
         if not (folder / FILE_NAME).is_file():
             raise GgtLabError(f"{folder}: no {FILE_NAME} here; name the run folder that `ggt-lab run` printed")
-        return cls(Database(JOURNAL, folder / FILE_NAME))
+        journal = cls(Database(JOURNAL, folder / FILE_NAME))
+        journal._record = known if known and journal._begins_with(known) else None
+        return journal
+
+    def _begins_with(self, known: Record) -> bool:
+        """It does not if the folder was replaced, or restored from a backup."""
+        query = "SELECT time, kind, json_extract(body, '$.tag') FROM events WHERE id IN (1, ?) ORDER BY id"
+        ends = {at: known.trail[at] for at in (0, len(known.trail) - 1)}.values()
+        return [*self._database.rows(query, len(known.trail))] == [(e.time, e.kind, e.body.get("tag")) for e in ends]
 
     def read(self) -> Record:
         """The record, with whatever any process has added since the last reading."""
@@ -65,9 +75,10 @@ class Journal:
             raise self._database.damaged("it has no events")
         return self._record
 
-    def mentions(self, text: str) -> bool:
-        """Whether any readout does: far quicker than reading the record."""
-        return bool([*self._database.rows("SELECT 1 FROM events WHERE kind = 'readout' AND instr(body, ?)", text)])
+    def readout_hashes(self) -> frozenset[str]:
+        """Of every file and every plate's readings: far quicker than reading the record."""
+        bodies = self._database.rows("SELECT body FROM events WHERE kind = 'readout'")
+        return frozenset(found for (body,) in bodies for found in re.findall(r"[0-9a-f]{64}", body))
 
     @contextmanager
     def writing(self) -> Iterator[Record]:

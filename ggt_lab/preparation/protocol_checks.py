@@ -1,10 +1,11 @@
 """What a protocol's keys ask for together, checked before any liquid is spent."""
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from typing import Any
 
 from ggt_lab.assay.qpcr import Qpcr
 from ggt_lab.base.errors import Objection, counted, listed, nearest
+from ggt_lab.bench.samples import check_ids
 from ggt_lab.preparation.bench_checks import bench_problems
 from ggt_lab.preparation.reading import read_setup
 from ggt_lab.preparation.release_checks import release_problems
@@ -20,11 +21,23 @@ from ggt_lab.stages.settings import Settings
 _RANK = {"estimate": 0, "screen": 1, "refine": 2, "retest": 2}
 
 
-def load_setup(document: Document, *, by_function: bool = False, under_way: Setup | None = None) -> Setup:
-    """Validate a protocol, read its files and check the whole. `under_way` is that of the campaign that it resumes."""
+def load_setup(
+    document: Document, *, by_function: bool = False, under_way: Setup | None = None, ids: Sequence[str] | None = None
+) -> Setup:
+    """Validate a protocol, read its files and check the whole.
+
+    `under_way` is the setup of the campaign that it resumes, and `ids` are samples in place of a sheet.
+    """
+    if ids is not None:
+        document = document.with_default("samples", len(check_ids(ids)))
     protocol: Protocol = validate(Protocol, document)
+    if ids is not None and protocol.samples != len(ids):
+        report(
+            document,
+            [(("samples",), f"samples is {protocol.samples!r:.60}, but {len(ids):,} ids were given; leave it out")],
+        )
     report(document, _missing_files(protocol, document))
-    setup = read_setup(protocol, document.folder, by_function=by_function, under_way=under_way)
+    setup = read_setup(protocol, document, by_function, under_way, ids)
     if under_way and setup.samples != under_way.stated.samples:
         return setup  # refused as a change, with the remedy for a campaign under way
     report(document, (pair for pair in problems(setup) if not (under_way and isinstance(pair[1], Objection))))
@@ -33,12 +46,11 @@ def load_setup(document: Document, *, by_function: bool = False, under_way: Setu
 
 def _missing_files(protocol: Protocol, document: Document) -> Iterator[Problem]:
     def absent(name: str) -> bool:
-        try:
-            return not (document.folder / name).exists()
-        except OSError:
-            return True
+        return not document.has_file(name)
 
-    if isinstance(protocol.samples, str) and absent(protocol.samples):
+    if isinstance(protocol.samples, str) and document.uploads == {}:
+        yield ("samples",), "samples names a file, but this protocol can read none; give a count, or send the ids"
+    elif isinstance(protocol.samples, str) and absent(protocol.samples):
         yield (
             ("samples",),
             f"samples is {protocol.samples!r}, and there is no such file; "

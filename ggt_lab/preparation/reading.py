@@ -2,16 +2,16 @@
 
 import hashlib
 import logging
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import replace
 from pathlib import Path
 
 from ggt_lab.base.errors import GgtLabError, listed
-from ggt_lab.base.files import read_bytes
 from ggt_lab.bench.cts import read_positives_cts, with_cts_read
 from ggt_lab.bench.designs import read_design
 from ggt_lab.bench.samples import Samples, SampleSheet, read_sample_sheet
 from ggt_lab.preparation.setup import Setup
+from ggt_lab.protocol.document import Document
 from ggt_lab.protocol.labs import SimulatedLab
 from ggt_lab.protocol.models import Protocol
 from ggt_lab.protocol.stages import Screen
@@ -19,16 +19,22 @@ from ggt_lab.protocol.stages import Screen
 log = logging.getLogger("ggt_lab")
 
 
-def read_setup(protocol: Protocol, folder: Path, *, by_function: bool = False, under_way: Setup | None = None) -> Setup:
+def read_setup(
+    protocol: Protocol,
+    document: Document,
+    by_function: bool = False,
+    under_way: Setup | None = None,
+    ids: Sequence[str] | None = None,
+) -> Setup:
     hashes = {}
 
     def read(name: str) -> tuple[bytes, str]:
-        data = read_bytes(folder / name)
+        where, data = document.read_file(name)
         hashes[Path(name).name] = hashlib.sha256(data).hexdigest()
-        return data, str(folder / name)
+        return data, where
 
     if isinstance(protocol.samples, int):
-        sheet, samples = None, Samples(protocol.samples)
+        sheet, samples = None, Samples(protocol.samples, None if ids is None else tuple(ids))
     else:
         content = read(protocol.samples)
         same = under_way and hashes[Path(protocol.samples).name] in under_way.hashes.values()

@@ -1,8 +1,10 @@
 """YAML 1.2 as plain values, with the line of every key and item."""
 
+import io
 import os
 from collections.abc import Mapping
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
+from importlib import resources
 from pathlib import Path
 from typing import Any
 
@@ -12,7 +14,7 @@ from ruamel.yaml.error import YAMLError
 
 from ggt_lab.base import limits
 from ggt_lab.base.errors import GgtLabError
-from ggt_lab.base.files import read_bytes
+from ggt_lab.base.files import Upload, read_bytes
 from ggt_lab.base.text import decode
 
 Place = tuple[str | int, ...]
@@ -27,6 +29,26 @@ class Document:
     name: str  # for messages
     folder: Path = Path()  # what its paths are relative to
     lines: Mapping[Place, int] = field(default_factory=dict)
+    uploads: Mapping[str, bytes] | None = (
+        None  # where given, the only files that it can name: it never reaches the disk
+    )
+
+    def with_default(self, key: str, value: Any) -> "Document":
+        is_unset = isinstance(self.data, dict) and self.data.get(key) is None
+        return replace(self, data=self.data | {key: value}) if is_unset else self
+
+    def has_file(self, name: str) -> bool:
+        try:
+            return (self.folder / name).exists() if self.uploads is None else name in self.uploads
+        except (OSError, ValueError):
+            return False
+
+    def read_file(self, name: str) -> Upload:
+        if self.uploads is None:
+            return Upload.of(self.folder / name)
+        if name not in self.uploads:
+            raise GgtLabError(f"{self.name}: names the file {name!r:.80}, but can read none; write its values out")
+        return Upload(name, self.uploads[name])
 
     def where(self, place: Place) -> str:
         """`file:line` of the place, or of the nearest thing around it."""
@@ -37,7 +59,7 @@ class Document:
 
     def within(self, key: str) -> "Document":
         lines = {place[1:]: line for place, line in self.lines.items() if place[:1] == (key,)}
-        return Document(self.data[key], self.name, self.folder, lines)
+        return replace(self, data=self.data[key], lines=lines)
 
 
 def read_document(path: Path) -> Document:
@@ -72,6 +94,24 @@ def plain(value: Any) -> Any:
     if isinstance(value, os.PathLike):
         return os.fspath(value)
     return value.tolist() if hasattr(value, "tolist") else value
+
+
+def merged(base: Any, changes: Any) -> Any:
+    """Mappings are merged key by key, and anything else is replaced."""
+    if not isinstance(base, Mapping) or not isinstance(changes, Mapping):
+        return changes
+    return {**base, **{key: merged(base.get(key), value) for key, value in changes.items()}}
+
+
+def yaml_text(data: Any) -> str:
+    yaml, text = YAML(typ="safe", pure=True), io.StringIO()
+    yaml.representer.sort_base_mapping_type_on_output = False
+    yaml.dump(data, text)
+    return text.getvalue()
+
+
+def template_text(name: str) -> str:
+    return (resources.files("ggt_lab.protocol") / "templates" / f"{name}.yaml").read_text("utf-8")
 
 
 def _check_size(text: str, name: str) -> None:

@@ -1,6 +1,6 @@
 """Pydantic's errors as messages with a file, a line, a cause and a remedy."""
 
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterable, Iterator, Sequence
 from functools import cache
 from typing import Any, get_args
 
@@ -30,6 +30,14 @@ _BOUNDS = {"gt": "above", "ge": "at least", "lt": "below", "le": "at most"}
 _adapter = cache(TypeAdapter)
 
 
+class ProtocolError(GgtLabError):
+    """Keeps each problem's place, so that a form can show it beside its field."""
+
+    def __init__(self, message: str, problems: Sequence[Problem] = ()) -> None:
+        super().__init__(message)
+        self.problems = problems
+
+
 def validate(kind: Any, document: Document) -> Any:
     """The document as a `kind`, or an error that lists everything wrong with it."""
     try:
@@ -43,7 +51,11 @@ def validate(kind: Any, document: Document) -> Any:
 
 
 def report(document: Document, problems: Iterable[Problem]) -> None:
-    refuse(list(dict.fromkeys(f"{document.where(place)}: {message}" for place, message in problems)))
+    found = list(dict.fromkeys(problems))
+    try:
+        refuse(list(dict.fromkeys(f"{document.where(place)}: {message}" for place, message in found)))
+    except GgtLabError as error:
+        raise ProtocolError(str(error), found) from None
 
 
 def _models(annotation: Any) -> Iterator[type[BaseModel]]:

@@ -65,6 +65,8 @@ def _event(record: Record, entry: Entry) -> str:
             text = _readout(body)
         case "amendment":
             text = f"Amended: {described(record, body)}"
+        case "robot" if "answered" in body:
+            text = f"After a stop, asked about {body['answered']} of {body['plate']}: {body['state']}"
         case "signature":
             text = "Result signed"
         case "stage" if body["calls"]:

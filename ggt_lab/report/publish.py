@@ -7,7 +7,7 @@ from pathlib import Path
 from ggt_lab.base.errors import HeldError
 from ggt_lab.base.files import remove, write_whole
 from ggt_lab.journal.record import Record
-from ggt_lab.journal.store import Journal
+from ggt_lab.journal.store import FILE_NAME, Journal
 from ggt_lab.labs.files.round_files import AS_ISSUED, instructions, pools_table, round_files, round_folder
 from ggt_lab.pools.rounds import Round
 from ggt_lab.report.bench_sheet import bench_sheet
@@ -38,6 +38,14 @@ def publish(journal: Journal, folder: Path, *, restoring: bool = False) -> bool:
             ", ".join(held),
         )
     return not held
+
+
+def is_published(folder: Path) -> bool:
+    """The report is written last."""
+    try:
+        return (folder / "report.html").stat().st_mtime_ns > (folder / FILE_NAME).stat().st_mtime_ns
+    except OSError:
+        return False
 
 
 def _files(folder: Path, record: Record, restoring: bool) -> Iterator[tuple[Path, str | bytes | None]]:

@@ -13,7 +13,7 @@ from ggt_lab.results.late_pools import of_late_pools
 from ggt_lab.results.notices import of_holds, of_recalls, of_scopes, of_the_labs_rule
 
 _ONLY_WHERE_THEY_APPLY = ("cost", "targets", "assay_estimate")
-_CHANGE_NOTHING = ("signature", "file", "rejection")
+_CHANGE_NOTHING = ("signature", "file", "rejection", "robot")
 
 
 @dataclass(frozen=True)

@@ -51,7 +51,9 @@ def test_an_embedded_run_touches_only_loopback_and_gives_the_same_result():
 
 
 def test_a_campaign_outlives_its_actors_and_workers(monkeypatch):
-    expected = in_process(SIMULATED)
+    expected = in_process(
+        SIMULATED | {"samples": 2000, "prevalence": 0.002, "stages": [{"screen": {"pools": 700}}, "refine"]}
+    )
     monkeypatch.setenv("GGT_LAB_WORKERS", "1")
     running = spawn("run", "protocol.yaml", "--json")
     family, victims = Family(running.pid), {"ray::StageActor.step", "ray::LabActor", "ray::work"}

@@ -7,7 +7,7 @@ from itertools import count
 from pathlib import Path
 
 from ggt_lab.base.errors import GgtLabError, HeldError, StorageError, counted
-from ggt_lab.base.files import disk_error, patiently, write_whole
+from ggt_lab.base.files import Upload, disk_error, patiently, write_whole
 from ggt_lab.journal.store import Journal
 from ggt_lab.labs.files.intake import submit
 from ggt_lab.labs.files.submission import Request
@@ -41,6 +41,10 @@ class Inbox:
     def settling(self) -> bool:
         return bool(self._seen)
 
+    @property
+    def has_files(self) -> bool:
+        return self.folder.is_dir() and bool(self._files())
+
     def collect(self, journal: Journal) -> None:
         """Take each file that has stopped changing, and move it to accepted/ or refused/."""
         now, before = time.monotonic(), self._seen
@@ -73,7 +77,7 @@ class Inbox:
 
     def _take(self, journal: Journal, path: Path) -> None:
         try:
-            (receipt,) = submit(journal, self.folder.parent, [path], Request())
+            (receipt,) = submit(journal, self.folder.parent, [Upload.of(path)], Request())
         except StorageError:
             raise
         except GgtLabError as error:

@@ -8,8 +8,8 @@ from pathlib import Path
 import numpy as np
 
 from ggt_lab.base.arrays import AWAITED, FAILED, OUTCOME_NAMES
-from ggt_lab.base.errors import GgtLabError, refuse
-from ggt_lab.base.files import read_bytes
+from ggt_lab.base.errors import GgtLabError, counted, refuse
+from ggt_lab.base.files import Upload
 from ggt_lab.base.shell import operator
 from ggt_lab.bench.judge import NO_AMPLIFICATION
 from ggt_lab.bench.readouts import Entry, as_evidence
@@ -34,17 +34,27 @@ class Receipt:
 
     name: str
     rows: list[Entry] = field(default_factory=list)  # each with its pool, plate and well filled in
+    controls: list[Entry] = field(default_factory=list)
     new: int = 0
     replaced: int = 0
     warnings: list[str] = field(default_factory=list)
 
+    def in_words(self, dry_run: bool = False) -> str:
+        if not self.new and not self.replaced:
+            return f"{self.name}: already recorded; nothing changed."
+        outcomes = [OUTCOME_NAMES[row.outcome] for row in self.rows]
+        tally = ", ".join(f"{outcomes.count(name):,} {name}" for name in OUTCOME_NAMES.values() if name in outcomes)
+        unit = "pool" if len({row.pool for row in self.rows}) == len(outcomes) else "reading"
+        corrected = f", {self.replaced:,} corrected" if self.replaced else ""
+        verb = "would record" if dry_run else "recorded"
+        return f"{self.name}: {verb} {counted(len(outcomes), unit)} ({tally}){corrected}."
 
-def submit(journal: Journal, folder: Path, paths: Sequence[Path], request: Request) -> list[Receipt]:
+
+def submit(journal: Journal, folder: Path, files: Sequence[Upload], request: Request) -> list[Receipt]:
     if (request.replace or request.anyway) and not (request.reason or "").strip():
         raise GgtLabError(
             f"{'--replace' if request.replace else '--anyway'} needs --reason, which goes into the record"
         )
-    files = [(str(path), read_bytes(path)) for path in paths]
     with journal.writing() as record:
         if record.setup.files_lab is None:
             raise GgtLabError(f"this run has a {record.setup.lab_kind} lab, which takes no files; see `ggt-lab status`")
@@ -59,8 +69,13 @@ def submit(journal: Journal, folder: Path, paths: Sequence[Path], request: Reque
     return receipts
 
 
+def give_up(journal: Journal, plate: str, reason: str, by: str) -> None:
+    """Record a plate's awaited wells as failed."""
+    submit(journal, Path(), [], Request(void=plate, reason=reason, by=by))
+
+
 def _weigh(
-    record: Record, folder: Path, files: list[tuple[str, bytes]], request: Request
+    record: Record, folder: Path, files: Sequence[Upload], request: Request
 ) -> tuple[list[Receipt], list[events.Event], RejectedError | None]:
     """Each file is judged against the record as the files before it leave it."""
     receipts, additions, lab = [], [], record.setup.files_lab
@@ -80,6 +95,7 @@ def _weigh(
                 rejection,
             )
         receipt, readouts = _match(record, name, entries, request, file.about)
+        receipt.controls = file.controls
         receipts.append(receipt)
         for event in [*kept, *readouts] if readouts else []:
             additions.append(event)

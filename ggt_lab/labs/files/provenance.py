@@ -5,12 +5,14 @@ import secrets
 from collections.abc import Iterator
 from contextlib import closing, suppress
 from datetime import datetime, timedelta
+from functools import lru_cache
 from pathlib import Path
 
+from ggt_lab.base.database import stamp_of
 from ggt_lab.base.errors import GgtLabError
 from ggt_lab.journal.events import Body
 from ggt_lab.journal.record import Record
-from ggt_lab.journal.store import FILE_NAME, Journal
+from ggt_lab.journal.store import FILE_NAME, Journal, read_record
 
 _TAG_LETTERS = "23456789ABCDEFGHJKMNPQRSTVWXYZ"  # none that is easily mistaken for another
 _LABEL = re.compile(r"(?<![A-Z0-9])(GGT[A-Z0-9]{4})[-_ ]?R\d{1,9}[-_ ]?PLATE[-_ ]?\d{1,9}")
@@ -46,14 +48,20 @@ def is_same_reading(body: Body, plate: str, sha256: str, inner: str, readings: s
     return bool(same_file or body.get("readings", {}).get(plate) == readings)
 
 
+@lru_cache(maxsize=20_000)
+def _hashes(folder: Path, _stamp: object) -> frozenset[str]:
+    with closing(Journal.open(folder)) as journal:
+        return journal.readout_hashes()
+
+
 def used_next_door(record: Record, folder: Path, sha256: str, inner: str, readings: str) -> Iterator[str]:
     """A copy of this very campaign does not count, and nor does a folder that cannot be read."""
     home = folder.resolve()
     for path in sorted(home.parent.glob(f"*/{FILE_NAME}")):
-        with suppress(GgtLabError, OSError), closing(Journal.open(path.parent)) as journal:
-            if path.parent == home or not any(map(journal.mentions, filter(None, (sha256, readings)))):
+        with suppress(GgtLabError, OSError):
+            if path.parent == home or not {sha256, readings} & _hashes(path.parent, stamp_of(path) or object()):
                 continue
-            if (other := journal.read()).trail[0] == record.trail[0]:
+            if (other := read_record(path.parent)).trail[0] == record.trail[0]:
                 continue
             for plate, body in other.standing_readouts():
                 if is_same_reading(body, plate, sha256, inner, readings):

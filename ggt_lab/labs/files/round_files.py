@@ -3,6 +3,7 @@
 from collections.abc import Callable, Iterator
 from functools import partial
 from pathlib import Path
+from typing import Any
 
 from ggt_lab.base.arrays import AWAITED, OUTCOME_NAMES
 from ggt_lab.base.files import csv_text, remove
@@ -91,3 +92,26 @@ def _blank_readout(panel: Panel, round_: Round, layout: Layout) -> str:
         for read in panel.target_of
     ]
     return csv_text([("pool", "plate", "well", *["target"] * panel.is_named, "result"), *rows])
+
+
+def waiting_round(record: Record) -> dict[str, Any] | None:
+    """For programs. A pool that is spoilt or was left empty is not in it, and one that has been read says so."""
+    if (round_ := record.pending) is None:
+        return None
+    layout, lab, issued = record.layouts.get(round_.number), record.setup.files_lab, record.issued[-1]
+    sizes, pools = issued.pools.sizes().tolist(), []
+    for at, members in enumerate(round_.pools.listed()):
+        if round_.outcomes[at] == issued.outcomes[at] and len(members):
+            plate, well = layout.place(at) if layout else (None, None)
+            pools.append(
+                {
+                    "id": round_.pool_id(at),
+                    "plate": plate,
+                    "well": well and str(well),
+                    "samples": record.setup.samples.ids(members.tolist()),
+                    "label": plate and record.label(plate),
+                    "volume_ul": lab.volumes.transfer_into(sizes[at]) if lab and lab.volumes else None,
+                    "awaited": bool(round_.outcomes[at] == AWAITED),
+                }
+            )
+    return {"round": round_.number, "pools": pools}

@@ -61,6 +61,7 @@ class Submission:
     request: Request
     folder: Path
     about: Body = field(default_factory=dict)  # what `read` found, for the journal
+    controls: list[Entry] = field(default_factory=list)  # as they read
 
     @cached_property
     def sha256(self) -> str:
@@ -111,6 +112,7 @@ class Submission:
             if entry.well is None or entry.well not in controls:
                 pools.append(entry)
                 continue
+            self.controls.append(entry._replace(plate=plate))
             setup = self.places.record.setup
             own = setup.controls_of(setup.panel.target_of[entry.read], self.places.layout_of(plate))
             try:
@@ -152,12 +154,13 @@ class Submission:
             self._ask(
                 ["fits far better as a plate that was turned by 180° (if it was, add --turned)"], warns_if_older=True
             )
-        entries = [
+        wells = [
             Entry(f"{self.name}: well {well}", verdict.outcome, "", plate, well, verdict.detail, verdict.ct, each.read)
             for each, verdicts in zip(judgings, judged, strict=True)
             for well, verdict in sorted(verdicts.items())
-            if layout.pool_at(plate, well) is not None
         ]
+        entries = [entry for entry in wells if entry.well and layout.pool_at(plate, entry.well) is not None]
+        self.controls += [entry for entry in wells if entry.well in layout.controls]
         if not entries:
             raise GgtLabError(
                 f"{self.name}: has none of the wells that hold {plate}'s pools; check that it is the right file"

@@ -1,0 +1,231 @@
+"""One campaign, in its run folder."""
+
+import asyncio
+import os
+from collections.abc import Callable, Iterator, Mapping, Sequence
+from contextlib import closing, contextmanager, nullcontext
+from dataclasses import replace
+from pathlib import Path
+from typing import Any, Self
+
+from ggt_lab.base.database import sole_use, stamp_of
+from ggt_lab.base.errors import GgtLabError, StorageError, interruptible
+from ggt_lab.base.files import Upload
+from ggt_lab.campaign import runner
+from ggt_lab.campaign.earlier import under_way
+from ggt_lab.campaign.loop import Host, InProcess
+from ggt_lab.cluster.host import RayHost
+from ggt_lab.journal.protocol_changes import change_protocol
+from ggt_lab.journal.record import Record
+from ggt_lab.journal.store import FILE_NAME, Journal
+from ggt_lab.labs.files import amending, intake
+from ggt_lab.labs.files.answers import as_upload
+from ggt_lab.labs.files.round_files import waiting_round
+from ggt_lab.labs.files.submission import Request
+from ggt_lab.labs.function import FunctionLab, LabFunction
+from ggt_lab.labs.robot import RobotLab
+from ggt_lab.preparation.protocol_checks import load_setup
+from ggt_lab.preparation.setup import Setup
+from ggt_lab.protocol.document import Document, plain, read_document
+from ggt_lab.protocol.models import Protocol
+from ggt_lab.report.publish import is_published, publish
+from ggt_lab.results import signing
+from ggt_lab.results.result import Result, result_of
+
+PathLike = str | os.PathLike[str]
+AnyProtocol = PathLike | Mapping[str, Any] | Protocol
+
+
+class Campaign:
+    """Its whole state is the run folder, so any number of objects and processes may share one.
+
+    The methods that docs/python.md lists are public. The others are for the command line and the server.
+    """
+
+    def __init__(self, folder: PathLike, lab: LabFunction | None = None) -> None:
+        self.folder, self._lab = Path(folder), lab
+        self._known: tuple[object, Record] | None = None  # the record as last read, with its file's stamp
+
+    @classmethod
+    def start(
+        cls,
+        protocol: AnyProtocol,
+        out: PathLike,
+        *,
+        samples: Sequence[str] | None = None,
+        lab: LabFunction | None = None,
+        by: str | None = None,
+    ) -> Self:
+        """Start a campaign in the folder `out`, or resume the one that is there. Nothing is planned until `advance`.
+
+        `samples` are ids, in place of the protocol's. With no `lab` here or in the protocol, it is a files lab.
+        """
+        setup, source = prepared(protocol, Path(out), lab is not None, samples, files_by_default=True)
+        return cls.from_setup(setup, Path(out), source, lab, by)
+
+    @classmethod
+    def open(cls, folder: PathLike, *, lab: LabFunction | None = None) -> Self:
+        """A campaign that was started with a callable `lab` needs it again to advance."""
+        campaign = cls(folder, lab)
+        campaign.record()
+        return campaign
+
+    def advance(self, *, in_process: bool = False, address: str | None = None, wait: bool = False) -> Result:
+        """Plan and decode until the campaign ends or a round needs readouts. With `wait`, watch the inbox for them."""
+        with closing(make_host(in_process, address)) as host:
+            return result_of(self.drive(host, wait=wait))
+
+    async def run_on(self, robot: RobotLab, *, in_process: bool = False, address: str | None = None) -> Result:
+        """Go on to the end, with each round pipetted and read by a robot."""
+        with sole_use(self.folder, "run"), closing(make_host(in_process, address)) as host:
+            robot.check(self.record())
+            while (record := await asyncio.to_thread(self.drive, host, sole=False)).pending:
+                with self._journal() as journal:
+                    plate, upload = await robot.read_next_plate(journal)
+                if upload:
+                    self.submit(upload, plate=plate, by=robot.name)
+        return result_of(record)
+
+    def round(self) -> dict[str, Any] | None:
+        """The `round` that waits, with each of its `pools`; or None."""
+        return waiting_round(self.record())
+
+    def submit(self, *readouts: PathLike | Mapping[str, Any] | Upload, **options: Any) -> list[intake.Receipt]:
+        """Hand in files, or mappings from a pool's id to a callable's answer: all of them, or none.
+
+        The options are those of `ggt-lab submit`: plate, from_plate, target, turned, anyway, dry_run, replace, reason,
+        void and by.
+        """
+        request, setup = Request(**options), self.record().setup
+        if not readouts and not request.void:
+            raise GgtLabError("give at least one readout, or a plate to void")
+        uploads = [as_upload(each, setup) if isinstance(each, Mapping) else _upload(each) for each in readouts]
+        with self._journal(publishes=not request.dry_run) as journal:
+            return intake.submit(journal, self.folder, uploads, request)
+
+    def amend(self, *, reason: str, add: PathLike | Upload | None = None, **what: Any) -> list[str]:
+        """Record what happened at the bench, and return in words what follows from it.
+
+        The options are those of `ggt-lab amend`: drop, from_round, pool, without, with_, spoilt, repipetted, add,
+        pipetted_to and by.
+        """
+        what |= {key: [what[key]] for key in ("drop", "without", "with_") if isinstance(what.get(key), str)}
+        asked = amending.Amendment(reason, add=None if add is None else _upload(add), **what)
+        with self._journal(publishes=True) as journal:
+            return amending.amend(journal, asked)
+
+    def change(self, keys: Mapping[str, Any], *, by: str | None = None) -> list[str]:
+        """Set some keys of the protocol, such as a raised limit or `release`, and return the changes in words."""
+        with self._journal(publishes=True) as journal:
+            return change_protocol(journal, plain(keys), by)
+
+    def sign(self, by: str, *, seen: str | None = None) -> str:
+        """Sign off the result as it stands, and return its SHA-256. With `seen`, only if that is its hash."""
+        with self._journal(publishes=True) as journal:
+            return str(signing.sign(journal, by, seen)["sha256"])
+
+    def result(self) -> Result:
+        return result_of(self.record())
+
+    @classmethod
+    def from_setup(
+        cls,
+        setup: Setup,
+        folder: Path,
+        source: Path | None = None,
+        lab: LabFunction | None = None,
+        by: str | None = None,
+        *,
+        practice: bool = False,
+    ) -> Self:
+        runner.begin(setup, folder, source, by, practice=practice)
+        return cls(folder, lab)
+
+    def record(self) -> Record:
+        stamp, known = stamp_of(self.folder / FILE_NAME), self._known
+        if known and stamp and known[0] == stamp:
+            return known[1]
+        with closing(Journal.open(self.folder, known and known[1])) as journal:
+            record = journal.read()
+        self._known = (stamp, record)
+        return record
+
+    def drive(
+        self, host: Host, *, wait: bool = False, show: Callable[[Record], None] | None = None, sole: bool = True
+    ) -> Record:
+        """Unless `sole`, a `run` may work beside it: of two answers to one question, the journal takes the first."""
+        setup = self.record().setup
+        if (setup.lab_kind == "callable") != (self._lab is not None):
+            raise GgtLabError(f"{self.folder}: {NO_LAB if self._lab is None else 'it was not started with a callable'}")
+        with interruptible(), sole_use(self.folder, "run") if sole else nullcontext(), self._journal() as journal:
+
+            def changed() -> bool:
+                record = journal.read()
+                self._known = (None, record)
+                written = record.is_between_stages or publish(journal, self.folder)
+                if show:
+                    show(record)
+                return written
+
+            return runner.drive(journal, host, FunctionLab.of(self._lab, setup), self.folder, wait, changed)
+
+    def take_inbox(self) -> None:
+        with self._journal(publishes=True) as journal:
+            runner.empty_inbox(journal, self.folder)
+
+    def publish(self, *, restoring: bool = False) -> bool:
+        """Bring the folder's files up to date, and say whether all were written."""
+        if not restoring and is_published(self.folder):
+            return True
+        with self._journal() as journal:
+            return publish(journal, self.folder, restoring=restoring)
+
+    @contextmanager
+    def _journal(self, *, publishes: bool = False) -> Iterator[Journal]:
+        with closing(Journal.open(self.folder, self._known and self._known[1])) as journal:
+            yield journal
+            self._known = (None, journal.read())
+            try:
+                if publishes:
+                    publish(journal, self.folder)
+            except StorageError as error:
+                raise StorageError(f"It is recorded, but the folder's files are out of date: {error}") from None
+
+
+NO_LAB = (
+    "no lab; add `lab: {kind: files}` or `lab: {kind: simulated, positives: 4}`, or pass a callable as `lab` "
+    "from Python"
+)
+
+
+def _upload(file: PathLike | Upload) -> Upload:
+    return file if isinstance(file, Upload) else Upload.of(Path(file))
+
+
+def prepared(
+    protocol: AnyProtocol,
+    folder: Path | None,
+    by_function: bool,
+    samples: Sequence[str] | None = None,
+    *,
+    files_by_default: bool = False,
+) -> tuple[Setup, Path | None]:
+    """The checked setup, and the protocol's file if it has one."""
+    source = Path(protocol) if isinstance(protocol, str | os.PathLike) else None
+    document = read_document(source) if source else Document(plain(protocol), "protocol")
+    if files_by_default and not by_function:
+        document = document.with_default("lab", {"kind": "files"})
+    return named(
+        load_setup(document, by_function=by_function, under_way=under_way(folder), ids=samples), source
+    ), source
+
+
+def named(setup: Setup, source: Path | None) -> Setup:
+    name = setup.protocol.name or (source.stem if source else "campaign")
+    return replace(setup, protocol=setup.protocol.model_copy(update={"name": name}))
+
+
+def make_host(in_process: bool, address: str | None) -> InProcess | RayHost:
+    if in_process and address:
+        raise GgtLabError("in_process runs without Ray, so it takes no address; give one of them")
+    return InProcess() if in_process else RayHost(address)

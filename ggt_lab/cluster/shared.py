@@ -1,0 +1,78 @@
+"""One warm Ray for many campaigns at once."""
+
+import threading
+import time
+from collections.abc import Callable
+from functools import partial
+from queue import Empty, LifoQueue
+from typing import Any, TypeVar
+
+from ggt_lab.cluster.session import Session
+from ggt_lab.labs.panel import AnySimulated
+from ggt_lab.pools.readings import Readings
+from ggt_lab.pools.rounds import History, Round
+from ggt_lab.stages.interface import Finding, NextRound, Review
+from ggt_lab.stages.settings import Settings
+
+T = TypeVar("T")
+
+LONG_SECONDS = 1.0  # with no actor free for this long, all are on long work, and one more is started
+STARTING_SECONDS = 5.0
+MOST_WARM, MOST_EXTRA = 8, 12
+
+
+class SharedHost:
+    """Each question borrows an actor. Actors reserve no CPU, so a short question never queues behind a long one."""
+
+    def __init__(self, session: Session) -> None:
+        from ggt_lab.cluster import actors
+
+        self._session, self._idle, self._lock = session, LifoQueue[Any](), threading.Lock()
+        self._start = partial(actors.start, actors.StageActor)
+        self._warm = self._count = min(session.cpus() + 1, MOST_WARM)
+        started = [self._start() for _ in range(self._warm)]
+        self._warming = [actor.warm_up.remote() for actor in started]
+        self._quiet_until = time.monotonic()
+        for actor in started:
+            self._idle.put(actor)
+
+    def step(self, settings: Settings, stage: int, history: History, estimate: Finding) -> NextRound | Finding:
+        answer: NextRound | Finding = self._ask("step", settings, stage, history, estimate)
+        return answer
+
+    def review(self, settings: Settings, history: History) -> Review:
+        review: Review = self._ask("review", settings, history)
+        return review
+
+    def read(self, lab: AnySimulated, round_: Round) -> Readings:
+        return self.call(lab.read, round_)
+
+    def call(self, function: Callable[..., T], *arguments: Any) -> T:
+        value: T = self._ask("call", function, *arguments)
+        return value
+
+    def rest(self) -> None:
+        """It stays warm for the next campaign."""
+
+    def _ask(self, method: str, *arguments: Any) -> Any:
+        actor = self._borrow()
+        try:
+            return self._session.get(getattr(actor, method).remote(*arguments))
+        finally:
+            with self._lock:
+                self._quiet_until = max(self._quiet_until, time.monotonic() + LONG_SECONDS)
+                if self._idle.qsize() >= self._warm:
+                    self._count -= 1  # Ray ends an actor with its last handle
+                else:
+                    self._idle.put(actor)
+
+    def _borrow(self) -> Any:
+        while True:
+            try:
+                return self._idle.get(timeout=LONG_SECONDS)
+            except Empty:
+                with self._lock:
+                    is_stuck = time.monotonic() > self._quiet_until and self._session.all_ready(self._warming)
+                    if is_stuck and self._count < self._warm + MOST_EXTRA:
+                        self._count, self._quiet_until = self._count + 1, time.monotonic() + STARTING_SECONDS
+                        return self._start()

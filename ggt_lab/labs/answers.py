@@ -1,0 +1,53 @@
+"""What a program may answer for one pool."""
+
+from collections.abc import Mapping
+from numbers import Real
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from ggt_lab.base.arrays import FAILED, POSITIVE
+from ggt_lab.base.errors import listed
+from ggt_lab.bench.cts import is_ct
+from ggt_lab.pools.panel import Panel
+
+HUGE = 1000  # a whole number may be too large for a float
+_OUTCOMES = "True, False or None"
+_CTS = "a Ct, False (no amplification), True (amplified, Ct unknown) or None (failed)"
+
+
+class BadAnswerError(Exception):
+    """Its message is what was given."""
+
+
+class AnswerFormat(NamedTuple):
+    takes_cts: bool
+    panel: Panel
+
+    @property
+    def wanted(self) -> str:
+        one = _CTS if self.takes_cts else _OUTCOMES
+        return f"a mapping from each of {listed([*self.panel.target_of], 20)} to {one}" if self.panel.is_named else one
+
+    def parsed(self, answer: Any) -> dict[str, tuple[int, float | None]]:
+        """Each read's state and Ct. One that is left out is never a negative, and an unknown one is never dropped."""
+        reads = self.panel.target_of
+        if not self.panel.is_named or answer is None:
+            return dict.fromkeys(reads, self._one(answer))
+        if not isinstance(answer, Mapping):
+            raise BadAnswerError(f"{answer!r:.40}")
+        if unknown := [f"{name!r:.40}" for name in answer if not self.panel.reads_named(str(name))]:
+            raise BadAnswerError(f"{listed(unknown)}, which the protocol does not name,")
+        found = {read: own for name, own in answer.items() for read in self.panel.reads_named(str(name))}
+        if absent := [repr(read) for read in reads if read not in found]:
+            raise BadAnswerError(f"no {listed(absent)}")
+        return {read: self._one(found[read]) for read in reads}
+
+    def _one(self, answer: Any) -> tuple[int, float | None]:
+        if answer is None or isinstance(answer, bool | np.bool_):
+            return FAILED if answer is None else int(answer), None
+        # Any other number is refused: a 0, a 1 or a NaN could mean an outcome as well as a Ct or its lack.
+        is_number = isinstance(answer, Real)
+        if self.takes_cts and is_number and 0 < answer < HUGE and is_ct(float(answer)):
+            return POSITIVE, float(answer)
+        raise BadAnswerError(f"{answer!r:.40}")
