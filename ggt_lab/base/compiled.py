@@ -1,14 +1,12 @@
 """Numba kernels, cached on disk. Importing this module imports Numba, so quick commands avoid it."""
 
-import getpass
-import os
-import tempfile
 from collections.abc import Callable
-from pathlib import Path
 from typing import Any, TypeVar, cast
 
 import numba
 from numba.extending import intrinsic
+
+from ggt_lab.base.kernel_cache import cache_folder
 
 F = TypeVar("F", bound=Callable[..., Any])
 
@@ -16,18 +14,8 @@ F = TypeVar("F", bound=Callable[..., Any])
 _VECTOR_MATH = {"reassoc", "contract", "nsz", "arcp"}
 
 
-def _private_cache() -> str:
-    """A folder that only this user can write: Numba runs whatever it finds in its cache."""
-    folder = Path(tempfile.gettempdir(), f"ggt-lab-kernels-{getpass.getuser()}")
-    folder.mkdir(mode=0o700, exist_ok=True)
-    found = folder.lstat()
-    if hasattr(os, "getuid") and (found.st_uid != os.getuid() or found.st_mode & 0o077):
-        raise PermissionError(folder)
-    return str(folder)
-
-
 def kernel(function: F) -> F:
-    """Compile on first call. The cache lies beside the source, else in the user's cache, else in temp."""
+    """Compile on first call."""
     return _compiled(function)
 
 
@@ -43,14 +31,12 @@ def inlined_kernel(function: F) -> F:
 
 def _compiled(function: F, **options: Any) -> F:
     options |= {"nogil": True, "fastmath": _VECTOR_MATH, "error_model": "numpy"}
+    folder, theirs = cache_folder(), numba.config.CACHE_DIR
+    numba.config.CACHE_DIR = str(folder)  # read only now, so the caller's own kernels keep their place
     try:
-        return cast(F, numba.njit(cache=True, **options)(function))
-    except RuntimeError:  # neither the install nor the home folder is writable
-        try:
-            numba.config.CACHE_DIR = os.environ["NUMBA_CACHE_DIR"] = _private_cache()
-            return cast(F, numba.njit(cache=True, **options)(function))
-        except (OSError, KeyError, RuntimeError):
-            return cast(F, numba.njit(**options)(function))
+        return cast(F, numba.njit(cache=folder is not None, **options)(function))
+    finally:
+        numba.config.CACHE_DIR = theirs
 
 
 def _ctpop(_typing: Any, _word: Any) -> Any:
