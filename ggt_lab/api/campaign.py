@@ -1,20 +1,18 @@
 """One campaign, in its run folder."""
 
 import asyncio
-import os
+import threading
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from contextlib import closing, contextmanager, nullcontext
-from dataclasses import replace
 from pathlib import Path
 from typing import Any, Self
 
+from ggt_lab.api.preparing import AnyProtocol, PathLike, make_host, prepared
 from ggt_lab.base.database import sole_use, stamp_of
 from ggt_lab.base.errors import GgtLabError, StorageError, interruptible
 from ggt_lab.base.files import Upload
 from ggt_lab.campaign import runner
-from ggt_lab.campaign.earlier import under_way
-from ggt_lab.campaign.loop import Host, InProcess
-from ggt_lab.cluster.host import RayHost
+from ggt_lab.campaign.loop import Host
 from ggt_lab.journal.protocol_changes import change_protocol
 from ggt_lab.journal.record import Record
 from ggt_lab.journal.store import FILE_NAME, Journal
@@ -24,16 +22,18 @@ from ggt_lab.labs.files.round_files import waiting_round
 from ggt_lab.labs.files.submission import Request
 from ggt_lab.labs.function import FunctionLab, LabFunction
 from ggt_lab.labs.robot import RobotLab
-from ggt_lab.preparation.protocol_checks import load_setup
 from ggt_lab.preparation.setup import Setup
-from ggt_lab.protocol.document import Document, plain, read_document
-from ggt_lab.protocol.models import Protocol
+from ggt_lab.protocol.document import plain
 from ggt_lab.report.publish import is_published, publish
 from ggt_lab.results import signing
 from ggt_lab.results.result import Result, result_of
 
-PathLike = str | os.PathLike[str]
-AnyProtocol = PathLike | Mapping[str, Any] | Protocol
+NO_LAB = (
+    "no lab; add `lab: {kind: files}` or `lab: {kind: simulated, positives: 4}`, or pass a callable as `lab` "
+    "from Python"
+)
+TURN_SECONDS = 1.0
+_TURN = threading.Lock()
 
 
 class Campaign:
@@ -42,8 +42,10 @@ class Campaign:
     The methods that docs/python.md lists are public. The others are for the command line and the server.
     """
 
-    def __init__(self, folder: PathLike, lab: LabFunction | None = None) -> None:
-        self.folder, self._lab = Path(folder), lab
+    def __init__(self, folder: PathLike, lab: LabFunction | None = None, *, lazy: bool = False) -> None:
+        """A `lazy` one writes the folder's files only once it comes to rest, or is told to `publish`."""
+        self.folder, self._lab, self._lazy = Path(folder), lab, lazy
+        self._publishing = threading.Lock()
         self._known: tuple[object, Record] | None = None  # the record as last read, with its file's stamp
 
     @classmethod
@@ -162,7 +164,10 @@ class Campaign:
             def changed() -> bool:
                 record = journal.read()
                 self._known = (None, record)
-                written = record.is_between_stages or publish(journal, self.folder)
+                if self._lazy:
+                    written = not (record.calls or (record.pending and not record.needs_review)) or self.publish()
+                else:
+                    written = record.is_between_stages or publish(journal, self.folder)
                 if show:
                     show(record)
                 return written
@@ -175,10 +180,11 @@ class Campaign:
 
     def publish(self, *, restoring: bool = False) -> bool:
         """Bring the folder's files up to date, and say whether all were written."""
-        if not restoring and is_published(self.folder):
-            return True
-        with self._journal() as journal:
-            return publish(journal, self.folder, restoring=restoring)
+        with self._publishing:
+            if not restoring and is_published(self.folder):
+                return True
+            with _taking_turns(), self._journal() as journal:
+                return publish(journal, self.folder, restoring=restoring)
 
     @contextmanager
     def _journal(self, *, publishes: bool = False) -> Iterator[Journal]:
@@ -186,46 +192,22 @@ class Campaign:
             yield journal
             self._known = (None, journal.read())
             try:
-                if publishes:
+                if publishes and not self._lazy:
                     publish(journal, self.folder)
             except StorageError as error:
                 raise StorageError(f"It is recorded, but the folder's files are out of date: {error}") from None
 
 
-NO_LAB = (
-    "no lab; add `lab: {kind: files}` or `lab: {kind: simulated, positives: 4}`, or pass a callable as `lab` "
-    "from Python"
-)
+@contextmanager
+def _taking_turns() -> Iterator[None]:
+    """Threads that write pages side by side only starve a server's requests. But none waits long for a large one."""
+    is_mine = _TURN.acquire(timeout=TURN_SECONDS)
+    try:
+        yield
+    finally:
+        if is_mine:
+            _TURN.release()
 
 
 def _upload(file: PathLike | Upload) -> Upload:
     return file if isinstance(file, Upload) else Upload.of(Path(file))
-
-
-def prepared(
-    protocol: AnyProtocol,
-    folder: Path | None,
-    by_function: bool,
-    samples: Sequence[str] | None = None,
-    *,
-    files_by_default: bool = False,
-) -> tuple[Setup, Path | None]:
-    """The checked setup, and the protocol's file if it has one."""
-    source = Path(protocol) if isinstance(protocol, str | os.PathLike) else None
-    document = read_document(source) if source else Document(plain(protocol), "protocol")
-    if files_by_default and not by_function:
-        document = document.with_default("lab", {"kind": "files"})
-    return named(
-        load_setup(document, by_function=by_function, under_way=under_way(folder), ids=samples), source
-    ), source
-
-
-def named(setup: Setup, source: Path | None) -> Setup:
-    name = setup.protocol.name or (source.stem if source else "campaign")
-    return replace(setup, protocol=setup.protocol.model_copy(update={"name": name}))
-
-
-def make_host(in_process: bool, address: str | None) -> InProcess | RayHost:
-    if in_process and address:
-        raise GgtLabError("in_process runs without Ray, so it takes no address; give one of them")
-    return InProcess() if in_process else RayHost(address)

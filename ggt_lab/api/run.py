@@ -3,7 +3,8 @@
 from contextlib import closing
 from pathlib import Path
 
-from ggt_lab.api.campaign import NO_LAB, AnyProtocol, Campaign, PathLike, make_host, prepared
+from ggt_lab.api.campaign import NO_LAB, Campaign
+from ggt_lab.api.preparing import AnyProtocol, PathLike, make_host, prepared
 from ggt_lab.base.errors import GgtLabError, interruptible
 from ggt_lab.campaign import runner
 from ggt_lab.labs.function import FunctionLab, LabFunction

@@ -15,7 +15,7 @@ from ggt_lab.base.errors import GgtLabError, StorageError
 from ggt_lab.base.files import disk_error, write_whole
 
 BUSY_SECONDS = 60
-COARSEST_CLOCK = 2.0  # seconds, as on FAT and some shares
+FINE_TICK, COARSE_TICK = 0.03, 2.0  # seconds between a file's times: on most disks, and on FAT and some shares
 CAN_SERIALIZE = hasattr(sqlite3.Connection, "serialize")  # not in a Python built on an older SQLite
 
 
@@ -41,7 +41,8 @@ def stamp_of(path: Path) -> tuple[int, int, int] | None:
         found = path.stat()
     except OSError:
         return None
-    return (found.st_mtime_ns, found.st_size, found.st_ino) if time.time() - found.st_mtime > COARSEST_CLOCK else None
+    tick = FINE_TICK if found.st_mtime_ns % 10_000_000 else COARSE_TICK
+    return (found.st_mtime_ns, found.st_size, found.st_ino) if time.time() - found.st_mtime > tick else None
 
 
 class Database:

@@ -6,6 +6,7 @@ import re
 import time
 from collections.abc import Callable, Iterable, Sequence
 from contextlib import suppress
+from functools import lru_cache
 from pathlib import Path
 from typing import NamedTuple, TypeVar
 
@@ -97,6 +98,12 @@ def write_whole(path: Path, content: bytes | str) -> None:
         raise disk_error(path, error) from None
 
 
+def safe_name(name: str) -> str:
+    """A name for a file or a folder, whatever the text holds."""
+    safe = "".join(character if character.isalnum() or character in "-_." else "-" for character in name[:60])
+    return safe.strip("-.") or "unnamed"
+
+
 def remove(path: Path) -> None:
     try:
         patiently(lambda: path.unlink(missing_ok=True))
@@ -119,6 +126,11 @@ def csv_text(rows: Iterable[Sequence[object]], line_end: str = "\n") -> str:
 
 def _cell(value: object) -> str:
     text = "" if value is None else str(value)
+    return text if not text or text.isalnum() else _guarded(text)
+
+
+@lru_cache(maxsize=4096)
+def _guarded(text: str) -> str:
     if _FORMULA.match(text) and not _NUMBER.fullmatch(text):
         text = "'" + text
     return '"' + text.replace('"', '""') + '"' if _NEEDS_QUOTES.search(text) else text

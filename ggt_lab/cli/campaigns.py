@@ -34,7 +34,8 @@ def run(protocol: Path, out: Path | None, no_wait: bool, address: str | None, in
     Example:
       ggt-lab run protocol.yaml --out runs/monday
     """
-    from ggt_lab.api.campaign import Campaign, make_host
+    from ggt_lab.api.campaign import Campaign
+    from ggt_lab.api.preparing import make_host
     from ggt_lab.api.run import check_lab
     from ggt_lab.cli.folders import setup_and_folder
     from ggt_lab.cli.summary import Narrator

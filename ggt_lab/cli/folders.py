@@ -5,7 +5,7 @@ from collections.abc import Sequence
 from contextlib import suppress
 from pathlib import Path
 
-from ggt_lab.api.campaign import named
+from ggt_lab.api.preparing import named
 from ggt_lab.base.errors import GgtLabError, listed
 from ggt_lab.base.shell import command
 from ggt_lab.campaign import earlier

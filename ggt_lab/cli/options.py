@@ -8,6 +8,7 @@ from typing import TYPE_CHECKING, Any
 import click
 
 from ggt_lab.base.errors import GgtLabError
+from ggt_lab.base.files import safe_name
 
 if TYPE_CHECKING:
     from ggt_lab.assay.base import BaseAssay
@@ -58,8 +59,7 @@ def one_place(ray_address: str | None, without_ray: bool) -> None:
 
 def folder_for(parent: str, name: str) -> Path:
     """A folder of this name under `parent`, whatever the name holds."""
-    safe = "".join(character if character.isalnum() or character in "-_." else "-" for character in name[:60])
-    return Path(parent, safe.strip("-.") or "unnamed")
+    return Path(parent, safe_name(name))
 
 
 def load_assay(spec: str) -> "BaseAssay":

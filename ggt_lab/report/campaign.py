@@ -1,5 +1,6 @@
 """report.html: the answer first, then the evidence, then the audit trail."""
 
+import math
 from collections.abc import Callable
 from typing import Any
 
@@ -54,10 +55,10 @@ def campaign_report(record: Record) -> str:
     room, rows = MOST_LINKS, []
     cts = np.stack(list(sample_cts(calls, n).values()), axis=1).round(1) if calls and calls.scope else None
     for sample, own in zip(shown.tolist(), links, strict=True):
-        score = None if scores is None or np.isnan(scores[sample]) else float(f"{scores[sample]:.6g}")
+        score = None if scores is None or math.isnan(scores[sample]) else float(f"{scores[sample]:.6g}")
         room -= len(own)
         rows.append([setup.samples.id(sample)[:MOST_TEXT], names[sample], score, own if room >= 0 else None])
-        rows[-1] += [] if cts is None else [None if np.isnan(ct) else ct for ct in cts[sample].tolist()]
+        rows[-1] += [] if cts is None else [None if math.isnan(ct) else ct for ct in cts[sample].tolist()]
     screens = [round_.notes.get("q", round_.pools.q) for round_ in record.rounds if round_.kind == "screen"]
     rule = (
         {"threshold": calls.threshold, "number": 2 if max(screens, default=0) > 0.5 else 1}
@@ -143,9 +144,10 @@ def _round(
 def _link(round_: Round, shown: Array, links: list[list[int]], first: int) -> None:
     places = np.full(round_.pools.samples, -1)
     places[shown] = np.arange(len(shown))
-    for pool, members in enumerate(round_.pools.listed()):
-        for place in places[members][places[members] >= 0].tolist():
-            links[place].append(first + pool)
+    pools = round_.pools.listed()
+    own, numbers = places[pools.members], np.repeat(np.arange(len(pools)) + first, pools.sizes())
+    for place, pool in zip(own[own >= 0].tolist(), numbers[own >= 0].tolist(), strict=True):
+        links[place].append(pool)
 
 
 def _pools(record: Record, round_: Round, layout: Layout, details: dict[str, str]) -> list[list[Any]]:

@@ -5,6 +5,7 @@ import io
 from collections.abc import Iterator
 from typing import Any
 
+from ggt_lab.preparation.setup import Setup
 from ggt_lab.report.pages import render
 
 COLOURS = {"protocol": "#0072b2", "dorfman": "#e69f00", "alone": "#777777"}
@@ -55,15 +56,25 @@ def advice(plan: dict[str, Any]) -> Iterator[str]:
 
 
 def plan_page(name: str, plan: dict[str, Any]) -> str:
-    return render(
-        "plan.html",
-        name=name,
-        plan=plan,
-        advice=list(advice(plan)),
-        table=ways_table(plan),
-        fairness=FAIRNESS,
-        images={title: _encoded(figure) for title, figure in _figures(plan)},
-    )
+    return render("plan.html", name=name, **_shown(plan))
+
+
+def simulated_plan(setup: Setup, trials: int) -> dict[str, Any]:
+    """All that a page shows of a protocol's plan."""
+    from ggt_lab.studies.plan import plan
+
+    return _shown(plan(setup, trials, None, lambda: None))
+
+
+def _shown(plan: dict[str, Any]) -> dict[str, Any]:
+    images = {title: _encoded(figure) for title, figure in _figures(plan)}
+    return {
+        "plan": plan,
+        "advice": list(advice(plan)),
+        "table": ways_table(plan),
+        "fairness": FAIRNESS,
+        "images": images,
+    }
 
 
 def _encoded(figure: Any) -> str:

@@ -67,11 +67,13 @@ class Result:
     signatures: list[dict[str, Any]] = field(default_factory=list)
     """Each one's `by`, `time`, the result's `sha256`, and whether it is still `valid`."""
 
-    def to_json(self) -> str:
-        keys = {
+    def as_dict(self) -> dict[str, Any]:
+        return {
             key: value for key, value in vars(self).items() if value is not None or key not in _ONLY_WHERE_THEY_APPLY
         }
-        return json.dumps(keys, indent=2) + "\n"
+
+    def to_json(self) -> str:
+        return json.dumps(self.as_dict(), indent=2) + "\n"
 
 
 def result_of(record: Record) -> Result:

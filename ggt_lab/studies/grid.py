@@ -130,7 +130,7 @@ class Grid:
 
     @cached_property
     def _sheet_size(self) -> int:
-        return read_setup(Protocol(samples=self.base.data["samples"]), self.base.folder).samples.count
+        return read_setup(Protocol(samples=self.base.data["samples"]), self.base).samples.count
 
     def _setup(self, keys: dict[str, Any]) -> Setup:
         data, lines = copy.deepcopy(self.base.data), dict(self.base.lines)

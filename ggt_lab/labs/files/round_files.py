@@ -74,6 +74,15 @@ def _round_files(record: Record, round_: Round) -> Iterator[tuple[str, Callable[
     yield "pools.csv", partial(pools_table, record, round_, pools)  # last, so that whoever waits for it finds the rest
 
 
+def current_files(record: Record, number: int) -> dict[str, Callable[[], str | bytes]]:
+    """A round's files by name, as they stand after any amendment."""
+    issued, to_do = record.issued[number - 1], record.to_do(number)
+    files = {name: content for name, content in _round_files(record, issued) if not name.startswith(AS_ISSUED)}
+    if number in record.amended:
+        files["pools-amended.csv"] = partial(pools_table, record, issued, record.amended[number].held)
+    return dict(instructions(record, issued, to_do) if to_do and to_do.transfers else ()) | files
+
+
 def _controls(setup: Setup, layout: Layout) -> str:
     rows = [
         (plate, well, OUTCOME_NAMES[kind], name)
