@@ -1,0 +1,180 @@
+"""On PyLabRobot's simulated back ends, with tips and volumes tracked."""
+
+import asyncio
+from collections import Counter, defaultdict
+from pathlib import Path
+
+import pytest
+from pylabrobot import resources as labware
+from pylabrobot.liquid_handling import LiquidHandler
+from pylabrobot.liquid_handling.backends import LiquidHandlerChatterboxBackend
+from pylabrobot.plate_reading import PlateReader, PlateReaderChatterboxBackend
+
+import ggt_lab
+from tests.support import rows
+
+POSITIVES = {"S7", "S18"}
+PROTOCOL = {
+    "seed": 2,
+    "samples": 24,
+    "assay": {"sensitivity": 0.95, "specificity": 0.98},
+    "prevalence": 0.05,
+    "pooling": {"max_pool_size": 8},
+    "lab": {
+        "kind": "files",
+        "controls": {"positive": 1, "negative": 1},
+        "positive_if": {"signal_above": 0.5},
+        "volumes": {"transfer": 10, "sample": 300},
+    },
+}
+
+
+class PowerCut(Exception):  # noqa: N818
+    pass
+
+
+class Arm(LiquidHandlerChatterboxBackend):
+    """Remembers what went into each well, and can be cut off during one transfer."""
+
+    def __init__(self):
+        super().__init__()
+        self.held, self.transfers, self.cut = defaultdict(Counter), 0, None
+
+    async def aspirate(self, ops, use_channels):
+        self.source = ops[0].resource
+
+    async def dispense(self, ops, use_channels):
+        self.transfers += 1
+        if self.cut == (self.transfers, "before"):
+            raise PowerCut
+        self.held[ops[0].resource.name][self.source.name] += 1
+        if self.cut == (self.transfers, "after"):
+            raise PowerCut
+
+
+class Deck:
+    def __init__(self):
+        self.arm, deck = Arm(), labware.STARLetDeck()
+        self.handler = LiquidHandler(self.arm, deck)
+        tips, self.places, stock = (
+            labware.TIP_CAR_480_A00("tips"),
+            labware.PLT_CAR_L5AC_A00("pools"),
+            labware.PLT_CAR_L5AC_A00("stock"),
+        )
+        tips[0] = self.tips = labware.hamilton_96_tiprack_300uL("rack")
+        stock[0] = self.samples = labware.cor_96_wellplate_360uL_Fb("samples")
+        stock[1] = self.controls = labware.cor_96_wellplate_2mL_Vb("controls")
+        for rails, carrier in ((1, tips), (8, self.places), (15, stock)):
+            deck.assign_child_resource(carrier, rails=rails)
+        self.reader = PlateReader("reader", 130, 90, 20, PlateReaderChatterboxBackend())
+        deck.assign_child_resource(self.reader, rails=23)
+        for plate, volume in ((self.samples, 300), (self.controls, 1500)):
+            for well in plate.get_all_items():
+                well.tracker.set_volume(volume)
+        self.plates, self.prepared = {}, []
+
+    def tube(self, sample):
+        return self.samples.get_item(divmod(int(sample[1:]) - 1, 12))
+
+    def plate_for(self, label):
+        if label not in self.plates:
+            self.places[len(self.plates)] = self.plates[label] = labware.cor_96_wellplate_360uL_Fb(label)
+        return self.plates[label]
+
+    async def measure(self, reader):
+        """The simulated reader returns preset values, so they are set from what the wells hold."""
+        infected = {self.controls.get_item("A1").name, *(self.tube(name).name for name in POSITIVES)}
+        plate = reader.get_plate()
+        reader.backend.dummy_absorbance = [
+            [1.5 if infected & set(self.arm.held[plate.get_item((row, column)).name]) else 0.05 for column in range(12)]
+            for row in range(8)
+        ]
+        return (await reader.read_absorbance(450, use_new_return_type=True))[0]["data"]
+
+    async def refill(self):
+        self.tips.fill()
+
+    async def prepare(self, plate):
+        self.prepared.append(plate.name)
+
+    def run(self, **more):
+        controls = {"positive": self.controls.get_item("A1"), "negative": self.controls.get_item("B1")}
+        hooks = {name: getattr(self, name) for name in ("plate_for", "measure", "prepare", "refill")}
+        given = {"sources": {"Source1": self.samples}, "tips": [self.tips], "controls": controls} | hooks | more
+
+        async def whole():
+            if not self.handler.setup_finished:
+                await self.handler.setup()
+                await self.reader.setup()
+            return await ggt_lab.Campaign.start(PROTOCOL, "run").run_on(
+                ggt_lab.RobotLab(self.handler, self.reader, **given), in_process=True
+            )
+
+        return asyncio.run(whole())
+
+    def check(self, result):
+        assert (result.status, set(result.positives)) == ("done", POSITIVES)
+        assert max(times for held in self.arm.held.values() for times in held.values()) == 1
+        assert self.prepared == list(self.plates)
+        for row in rows("run/calls.csv"):
+            assert self.tube(row["sample"]).tracker.get_used_volume() == float(row["volume_left"])
+
+
+@pytest.fixture
+def deck():
+    labware.set_tip_tracking(True)
+    labware.set_volume_tracking(True)
+    yield Deck()
+    labware.set_tip_tracking(False)
+    labware.set_volume_tracking(False)
+
+
+def test_a_whole_campaign_is_pipetted_as_issued(deck):
+    result = deck.run()
+    deck.check(result)
+    for label, plate in deck.plates.items():
+        for row in rows(f"run/rounds/00{label.split('-')[1][1:]}/pools.csv"):
+            assert deck.tube(row["sample"]).name in deck.arm.held[plate.get_item(row["well"]).name]
+    assert deck.arm.transfers == result.transfers + 2 * len(deck.plates)
+
+
+@pytest.mark.parametrize(("when", "answer"), [("before", "not made"), ("after", "made"), ("after", "unknown")])
+def test_after_a_crash_it_asks_and_pipettes_nothing_twice(deck, when, answer):
+    deck.arm.cut = (20, when)
+    with pytest.raises(PowerCut):
+        deck.run()
+    with pytest.raises(ggt_lab.GgtLabError, match=r"10 µL of S\d+ from Source1 .*Was it made"):
+        deck.run()
+    assert deck.arm.transfers == 20
+    questions = []
+    result = deck.run(ask=lambda question: (questions.append(question), answer)[1])
+    assert len(questions) == 1
+    assert ("is spoilt" in Path("run/report.html").read_text()) == (answer == "unknown")
+    if answer == "unknown":  # the journal cannot know that the spoilt pool's later transfers were left out
+        assert set(result.positives) == POSITIVES
+        assert max(times for held in deck.arm.held.values() for times in held.values()) == 1
+    else:
+        deck.check(result)
+
+
+def test_running_out_of_tips_leaves_nothing_in_doubt(deck):
+    deck.tips.set_tip_state([at < 10 for at in range(96)])
+    with pytest.raises(ggt_lab.GgtLabError, match="out of tips"):
+        deck.run(refill=None)
+    deck.check(deck.run())
+
+
+def test_a_well_that_the_reader_skips_has_failed(deck):
+    async def skipping(reader):
+        grid = await deck.measure(reader)
+        grid[0][0] = None if len(deck.plates) == 1 else grid[0][0]
+        return grid
+
+    assert set(deck.run(measure=skipping).positives) == POSITIVES
+    assert "1 failed" in Path("run/report.html").read_text()
+
+
+def test_a_missing_rack_is_named_before_anything_moves(deck):
+    with pytest.raises(ggt_lab.GgtLabError, match="lacks 'Source1'"):
+        deck.run(sources={})
+    assert deck.arm.transfers == 0
