@@ -1,0 +1,37 @@
+"""Protocols that arrive over HTTP: held to the server's limits, and unable to name any of its files."""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import replace
+from typing import Any
+
+from ggt_lab.api.preparing import named
+from ggt_lab.preparation.protocol_checks import load_setup
+from ggt_lab.preparation.setup import Setup
+from ggt_lab.protocol.document import Document
+from ggt_lab.web import limits
+
+
+def checked_setup(protocol: Mapping[str, Any], uploads: Mapping[str, bytes], ids: Sequence[str] | None = None) -> Setup:
+    count = protocol.get("samples")
+    check_samples(max(len(ids or ()), count if isinstance(count, int) else 0))
+    if (longest := max(map(len, ids or [""]))) > limits.ID_CHARACTERS:
+        raise limits.refusal("an id's length", longest, limits.ID_CHARACTERS)
+    document = Document(protocol, "protocol", uploads=uploads).with_default("lab", {"kind": "files"})
+    setup = named(load_setup(document, ids=ids), None)
+    check_samples(setup.samples.count)
+    pooling = setup.protocol.pooling
+    check_budget(pooling.max_pools)
+    if pooling.max_pools or setup.files_lab:
+        return setup
+    capped = pooling.model_copy(update={"max_pools": limits.POOLS})
+    return replace(setup, protocol=setup.protocol.model_copy(update={"pooling": capped}))
+
+
+def check_samples(count: int) -> None:
+    if count > limits.SAMPLES:
+        raise limits.refusal("the number of samples", count, limits.SAMPLES)
+
+
+def check_budget(pools: object) -> None:
+    if isinstance(pools, int) and pools > limits.POOLS:
+        raise limits.refusal("max_pools", pools, limits.POOLS)

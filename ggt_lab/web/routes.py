@@ -1,0 +1,250 @@
+"""The HTTP API, for robots and a LIMS."""
+
+import hashlib
+import json
+from contextlib import suppress
+from dataclasses import dataclass
+from typing import Annotated, Any
+
+from fastapi import APIRouter, Body, Depends, HTTPException, Request, Response
+from pydantic import BaseModel, ConfigDict, Field, StrictStr, ValidationError
+
+from ggt_lab.api.campaign import Campaign
+from ggt_lab.base.errors import StorageError
+from ggt_lab.base.files import Upload, csv_text
+from ggt_lab.results.call_tables import calls_table, release_table
+from ggt_lab.results.result import Result, result_of
+from ggt_lab.web import limits, protocols
+from ggt_lab.web.shelf import status_of
+from ggt_lab.web.site import TheCampaign, TheForm, TheSite, upload_name
+
+router = APIRouter(prefix="/api/campaigns", responses={422: {"description": "Refused whole; `detail` says why"}})
+
+PROGRAM = "program"  # the operator, where a request names none
+
+
+class Strict(BaseModel):
+    model_config = ConfigDict(extra="forbid", use_attribute_docstrings=True)
+
+
+class NewCampaign(Strict):
+    protocol: dict[str, Any]
+    """As `ggt-lab schema` describes it, but naming no file. With no `lab`, it is a files lab."""
+    samples: list[StrictStr] | None = None
+    """The ids, unless the protocol gives a count."""
+    by: str = PROGRAM
+
+
+class Options(Strict):
+    """Those of `ggt-lab submit`."""
+
+    plate: str | None = None
+    from_plate: str | None = None
+    target: str | None = None
+    turned: bool = False
+    anyway: bool = False
+    dry_run: bool = False
+    replace: bool = False
+    reason: str | None = None
+    void: str | None = None
+    by: str = PROGRAM
+
+
+class Readout(Options):
+    readings: dict[str, Any] | None = None
+    """From a pool's id to true, false, null (failed) or, under `qpcr`, a Ct; with `targets`, a mapping of those."""
+
+
+class Amendment(Strict):
+    """As `ggt-lab amend`."""
+
+    reason: str
+    drop: list[str] = []
+    from_round: int | None = None
+    pool: str | None = None
+    without: list[str] = []
+    with_: list[str] = Field([], alias="with")
+    spoilt: bool = False
+    repipetted: str | None = None
+    pipetted_to: str | None = None
+    add: list[StrictStr] = []
+    """The ids of late samples, which are taken to fill a rack of their own."""
+    by: str = PROGRAM
+
+
+class Change(Strict):
+    protocol: dict[str, Any]
+    """The keys to set, such as {"release": {"confirm": true}}."""
+    by: str = PROGRAM
+
+
+class Signature(Strict):
+    by: str
+    seen: str | None = None
+    """Sign only if this is still the result's SHA-256."""
+
+
+@dataclass
+class Delivery:
+    options: Options
+    readouts: list[Any]
+
+
+async def _delivery(request: Request, form: TheForm) -> Delivery:
+    """JSON; files in a form; or a file as the whole body, which `name` in the query may name."""
+    kind, query = request.headers.get("content-type", "").partition(";")[0].strip(), dict(request.query_params)
+    name = upload_name(query.pop("name", None))
+    try:
+        if kind in ("multipart/form-data", "application/x-www-form-urlencoded"):
+            fields = {key: value for key, value in form.fields.items() if isinstance(value, str)}
+            return Delivery(Options.model_validate(query | fields), list(form.files))
+        if kind != "application/json":
+            return Delivery(Options.model_validate(query), [Upload(name, await request.body())])
+        body = json.loads(await request.body(), object_pairs_hook=_each_key_once)
+        given = Readout.model_validate(query | body if isinstance(body, dict) else body)
+    except ValidationError as error:
+        raise HTTPException(422, explained(error.errors())) from None
+    except (ValueError, RecursionError) as error:
+        raise HTTPException(422, f"the body is not usable JSON: {error!s:.200}") from None
+    options = Options.model_validate(given.model_dump(exclude={"readings"}))
+    return Delivery(options, [] if given.readings is None else [given.readings])
+
+
+def _each_key_once(pairs: list[tuple[str, Any]]) -> dict[str, Any]:
+    """JSON readers keep the last of two answers for a pool, which would be a guess."""
+    found: dict[str, Any] = {}
+    for key, value in pairs:
+        if found.setdefault(key, value) != value:
+            raise ValueError(f"{key!r:.60} is given twice, with different values")
+    return found
+
+
+def explained(errors: Any) -> str:
+    return "; ".join(f"{'.'.join(map(str, each['loc'])):.100}: {each['msg']}" for each in errors[:20])
+
+
+def _let_files_catch_up(campaign: Campaign) -> None:
+    """A program that is told of a round, or of the end, may go to the run folder for it."""
+    with suppress(StorageError):
+        campaign.publish()
+
+
+def _csv(text: str) -> Response:
+    return Response(text, media_type="text/csv")
+
+
+@router.post("", status_code=201)
+def start(new: NewCampaign, site: TheSite, response: Response) -> dict[str, str]:
+    """Start a campaign. Its first round is planned in the background."""
+    site.background.check_room()
+    name = site.shelf.create(protocols.checked_setup(new.protocol, {}, new.samples), new.by)
+    site.background.wake(name)
+    response.headers["Location"] = f"{router.prefix}/{name}"
+    return {"id": name}
+
+
+@router.get("")
+def campaigns(site: TheSite) -> dict[str, list[dict[str, Any]]]:
+    """Every campaign, with what it waits for, the latest first."""
+    return {"campaigns": [summary._asdict() for summary in site.shelf.summaries()]}
+
+
+@router.get("/{id}", response_model=None, responses={200: {"model": Result}})
+def result(campaign: TheCampaign, site: TheSite) -> Response:
+    """The result, whose `status` may also be `planning`. If planning has failed, `error` says why."""
+    record, failure = campaign.record(), site.background.failures.get(campaign.folder.name)
+    if status_of(record) != "planning":
+        _let_files_catch_up(campaign)
+    found = (
+        result_of(record).as_dict() | {"status": status_of(record)} | ({"error": failure.message} if failure else {})
+    )
+    return Response(json.dumps(found), media_type="application/json")
+
+
+@router.get("/{id}/round", response_model=None, responses={409: {"description": "No round waits"}})
+def waiting_round(campaign: TheCampaign) -> Response:
+    """The `round` that waits, and its `pools`: each one's id, plate, well, samples, label, volume_ul and awaited."""
+    if (status := status_of(campaign.record())) != "waiting" or (found := campaign.round()) is None:
+        raise HTTPException(409, f"no round waits: the campaign is {status}")
+    _let_files_catch_up(campaign)
+    return Response(json.dumps(found), media_type="application/json")
+
+
+_FILE = {"type": "string", "format": "binary"}
+_READOUT_BODY = {
+    "application/json": {"schema": Readout.model_json_schema()},
+    "multipart/form-data": {
+        "schema": {"type": "object", "properties": {"file": _FILE, **Options.model_json_schema()["properties"]}}
+    },
+    "application/octet-stream": {"schema": _FILE},
+}
+
+
+@router.post("/{id}/readouts", openapi_extra={"requestBody": {"required": True, "content": _READOUT_BODY}})
+def submit(campaign: TheCampaign, site: TheSite, given: Annotated[Delivery, Depends(_delivery)]) -> dict[str, Any]:
+    """Hand in readings or files. They are on the disk before the answer comes, and sending them again is harmless."""
+    options, readouts = given.options, given.readouts
+    taken = {body["sha256"] for _, body in campaign.record().standing_readouts()}
+    if readouts and not (options.plate or options.from_plate or options.replace or options.void):
+        readouts = [
+            own
+            for own in readouts
+            if not isinstance(own, Upload) or hashlib.sha256(own.content).hexdigest() not in taken
+        ]
+    receipts = campaign.submit(*readouts, **options.model_dump()) if readouts or not given.readouts else []
+    site.changed(campaign)
+    return {
+        "recorded": sum(receipt.new for receipt in receipts),
+        "corrected": sum(receipt.replaced for receipt in receipts),
+        "warnings": [warning for receipt in receipts for warning in receipt.warnings],
+        "status": status_of(campaign.record()),
+    }
+
+
+@router.post("/{id}/amendments")
+def amend(campaign: TheCampaign, site: TheSite, asked: Amendment) -> dict[str, list[str]]:
+    """Record a dry tube, a wrong or spoilt pool, or late samples."""
+    setup = campaign.record().setup
+    protocols.check_samples(setup.samples.count + len(asked.add) if asked.add else 0)
+    blank = [""] * len(columns := setup.protocol.release.columns)
+    header = setup.protocol.sheet_columns.id
+    rows = [(header if isinstance(header, str) else "sample_id", *columns), *((name, *blank) for name in asked.add)]
+    late = Upload("add", csv_text(rows).encode()) if asked.add else None
+    told = campaign.amend(add=late, **asked.model_dump(exclude={"add"}))
+    site.changed(campaign)
+    _let_files_catch_up(campaign)
+    return {"told": told}
+
+
+@router.patch("/{id}")
+def change(campaign: TheCampaign, site: TheSite, asked: Annotated[Change, Body()]) -> dict[str, list[str]]:
+    """Raise a limit, or change `release`."""
+    pooling = asked.protocol.get("pooling")
+    if isinstance(pooling, dict) and "max_pools" in pooling:
+        protocols.check_budget(pooling["max_pools"] or limits.POOLS + 1)
+    changes = campaign.change(asked.protocol, by=asked.by)
+    site.changed(campaign)
+    return {"changes": changes}
+
+
+@router.post("/{id}/signatures")
+def sign(campaign: TheCampaign, site: TheSite, asked: Signature) -> dict[str, str]:
+    """Sign off the result as it stands."""
+    sha256 = campaign.sign(asked.by, seen=asked.seen)
+    site.changed(campaign)
+    return {"sha256": sha256}
+
+
+@router.get("/{id}/calls", response_class=Response)
+def calls(campaign: TheCampaign) -> Response:
+    """calls.csv."""
+    return _csv(calls_table(campaign.record()))
+
+
+@router.get("/{id}/releases/{number}", response_class=Response, responses={404: {"description": "Not released yet"}})
+def release(campaign: TheCampaign, number: int) -> Response:
+    """One release as CSV, numbered from 1: only the calls that are new in it."""
+    record = campaign.record()
+    if not 1 <= number <= len(record.ledger.releases):
+        raise HTTPException(404, "there is no such release yet")
+    return _csv(release_table(record, record.ledger.releases[number - 1]))

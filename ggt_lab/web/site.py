@@ -1,0 +1,78 @@
+"""What every route is given."""
+
+import re
+import threading
+from dataclasses import dataclass, field
+from typing import Annotated, Any
+
+from fastapi import Depends, Request
+from starlette.datastructures import FormData, UploadFile
+
+from ggt_lab.api.campaign import Campaign
+from ggt_lab.base.errors import GgtLabError
+from ggt_lab.base.files import Upload
+from ggt_lab.web import limits
+from ggt_lab.web.background import Background
+from ggt_lab.web.keeping import Kept
+from ggt_lab.web.shelf import Shelf
+
+MOST_FIELDS, MOST_FILES, MOST_NOTES = 200, 20, 500
+
+
+@dataclass
+class Site:
+    shelf: Shelf
+    background: Background
+    drafts: Kept[Any] = field(default_factory=lambda: Kept(limits.KEPT_UPLOADS))
+    exports: Kept[tuple[str, Upload]] = field(default_factory=lambda: Kept(limits.KEPT_UPLOADS))
+    notes: Kept[list[str]] = field(default_factory=lambda: Kept(MOST_NOTES))  # for the page after a redirection
+
+    plan_places: threading.Semaphore = field(default_factory=lambda: threading.Semaphore(limits.WAITING_PLANS))
+
+    def changed(self, campaign: Campaign) -> None:
+        self.background.wake(campaign.folder.name)
+
+
+@dataclass(frozen=True)
+class Form:
+    fields: FormData = field(default_factory=FormData)
+    files: tuple[Upload, ...] = ()
+
+    def text(self, name: str) -> str:
+        value = self.fields.get(name)
+        return value.strip() if isinstance(value, str) else ""
+
+    def texts(self, name: str) -> list[str]:
+        return [value for value in self.fields.getlist(name) if isinstance(value, str)]
+
+    def file(self) -> Upload:
+        if not self.files:
+            raise GgtLabError("no file was chosen; choose one, or drop it here")
+        return self.files[0]
+
+
+async def _form(request: Request) -> Form:
+    async with request.form(max_fields=MOST_FIELDS, max_files=MOST_FILES) as fields:
+        given = [file for _, file in fields.multi_items() if isinstance(file, UploadFile) and file.filename]
+        return Form(fields, tuple([Upload(upload_name(file.filename), await file.read()) for file in given]))
+
+
+def upload_name(given: str | None) -> str:
+    """It only ever names the upload in messages and in the journal."""
+    return re.sub(r"[\x00-\x1f]", "", re.split(r"[/\\]", given or "")[-1])[-150:].strip(". ") or "upload"
+
+
+async def _site(request: Request) -> Site:
+    site: Site = request.app.state.site
+    return site
+
+
+TheSite = Annotated[Site, Depends(_site)]
+TheForm = Annotated[Form, Depends(_form)]
+
+
+def _campaign(id: str, site: TheSite) -> Campaign:  # noqa: A002
+    return site.shelf.get(id)
+
+
+TheCampaign = Annotated[Campaign, Depends(_campaign)]
