@@ -10,7 +10,7 @@ import click
 from ggt_lab.base.errors import GgtLabError, interruptible
 from ggt_lab.base.files import disk_error
 from ggt_lab.base.version import __version__
-from ggt_lab.cli import amending, analysis, bench, calibrate, campaigns, protocols, simulations
+from ggt_lab.cli import amending, analysis, bench, calibrate, campaigns, protocols, serving, simulations
 from ggt_lab.cli.terminal import LogToTerminal, note
 
 
@@ -69,7 +69,15 @@ def completion(shell: str) -> None:
 
 for command in (
     *(protocols.init, protocols.validate, simulations.plan),
-    *(campaigns.run, campaigns.submit, amending.amend, amending.sign, campaigns.status, campaigns.report),
+    *(
+        campaigns.run,
+        campaigns.submit,
+        amending.amend,
+        amending.sign,
+        campaigns.status,
+        campaigns.report,
+        serving.serve,
+    ),
     *(
         bench.read,
         calibrate.calibrate,

@@ -1,0 +1,88 @@
+"""A campaign's files. Each is made from the journal, so none is ever stale, and no name leads to the disk."""
+
+import secrets
+from collections.abc import Callable
+from functools import partial
+
+from fastapi import APIRouter, HTTPException, Response
+from fastapi.responses import HTMLResponse
+
+from ggt_lab.base.files import Upload, safe_name
+from ggt_lab.journal.record import Record
+from ggt_lab.labs.files.round_files import current_files
+from ggt_lab.protocol.document import yaml_text
+from ggt_lab.report.bench_sheet import bench_sheet
+from ggt_lab.report.campaign import campaign_report
+from ggt_lab.report.pages import script_nonce
+from ggt_lab.results.call_tables import calls_table, release_table
+from ggt_lab.web import practice
+from ggt_lab.web.pages.rendering import download
+from ggt_lab.web.site import TheCampaign
+
+router = APIRouter(prefix="/campaigns/{id}")
+
+_MISSING = "there is no such file"
+
+
+def standalone(render: Callable[[], str]) -> Response:
+    """A page that also works from a disk holds its own script, which a nonce tells from any other."""
+    nonce = secrets.token_urlsafe(16)
+    with script_nonce(nonce):
+        content = render()
+    policy = (
+        f"default-src 'none'; style-src 'unsafe-inline'; script-src 'nonce-{nonce}'; img-src data:; "
+        "form-action 'none'; frame-ancestors 'none'; base-uri 'none'"
+    )
+    return HTMLResponse(content, headers={"Content-Security-Policy": policy})
+
+
+@router.get("/report")
+def report(campaign: TheCampaign) -> Response:
+    return standalone(partial(campaign_report, campaign.record()))
+
+
+@router.get("/rounds/{number}/{name}")
+def round_file(campaign: TheCampaign, number: int, name: str) -> Response:
+    record = campaign.record()
+    if number not in record.layouts:
+        raise HTTPException(404, _MISSING)
+    if name == "bench":
+        return standalone(partial(bench_sheet, record, record.issued[number - 1], record.to_do(number)))
+    if name not in (files := current_files(record, number)):
+        raise HTTPException(404, _MISSING)
+    return _download(f"{record.label(f'R{number}')}-{name}", files[name]())
+
+
+@router.get("/releases/{number}")
+def release(campaign: TheCampaign, number: int) -> Response:
+    record = campaign.record()
+    if not 1 <= number <= len(record.ledger.releases):
+        raise HTTPException(404, _MISSING)
+    name = f"{safe_name(campaign.folder.name)}-release-{number:03}.csv"
+    return _download(name, release_table(record, record.ledger.releases[number - 1]))
+
+
+@router.get("/files/{name}")
+def own_file(campaign: TheCampaign, name: str) -> Response:
+    makers: dict[str, Callable[[Record], str]] = {
+        "calls.csv": calls_table,
+        "report.html": campaign_report,
+        "protocol.yaml": lambda record: yaml_text(
+            record.setup.protocol.model_dump(mode="json", exclude_none=True, exclude={"seed"})
+        ),
+    }
+    if name not in makers:
+        raise HTTPException(404, _MISSING)
+    return _download(f"{safe_name(campaign.folder.name)}-{name}", makers[name](campaign.record()))
+
+
+@router.get("/practice/{plate}")
+def practice_export(campaign: TheCampaign, plate: str, failed: bool = False) -> Response:
+    record = campaign.record()
+    if not practice.is_practice(record) or not record.pending or plate not in record.layouts[len(record.rounds)].plates:
+        raise HTTPException(404, _MISSING)
+    return download(practice.export(record, plate, control_fails=failed))
+
+
+def _download(name: str, content: str | bytes) -> Response:
+    return download(Upload(name, content.encode() if isinstance(content, str) else content))

@@ -1,0 +1,121 @@
+"""Dropping an export, looking at its plate, and accepting or discarding it."""
+
+from collections import defaultdict
+from contextlib import suppress
+from typing import Any, NamedTuple
+
+from fastapi import APIRouter, HTTPException, Response
+from fastapi.responses import RedirectResponse
+
+from ggt_lab.api.campaign import Campaign
+from ggt_lab.base.arrays import AWAITED, OUTCOME_NAMES
+from ggt_lab.base.errors import GgtLabError, StorageError
+from ggt_lab.base.files import Upload
+from ggt_lab.bench.wells import Well
+from ggt_lab.journal.record import Record
+from ggt_lab.labs.files.intake import Receipt
+from ggt_lab.labs.files.plate_index import PlateIndex
+from ggt_lab.labs.files.submission import RejectedError
+from ggt_lab.web.pages.rendering import acted, back, campaign_page, home
+from ggt_lab.web.site import Form, Site, TheCampaign, TheForm, TheSite
+
+router = APIRouter(prefix="/campaigns/{id}")
+
+MOST_PLATES = 12
+
+
+class Cell(NamedTuple):
+    kind: str  # an outcome's name
+    label: str  # the pool's id, or which control it is
+    reading: str
+    is_control: bool = False
+
+
+@router.post("/exports")
+def drop(site: TheSite, campaign: TheCampaign, form: TheForm) -> Response:
+    if not form.files or not form.text("by"):
+        return acted(site, campaign, form, lambda: [form.file().name], "campaign.html")
+    key = site.exports.add((campaign.folder.name, form.file()))
+    return _preview(site, campaign, key, form)
+
+
+@router.get("/exports")
+@router.get("/exports/{key}")
+def reloaded(campaign: TheCampaign) -> Response:
+    return RedirectResponse(home(campaign.folder.name), 303)
+
+
+@router.post("/exports/{key}")
+def decide(site: TheSite, campaign: TheCampaign, key: str, form: TheForm) -> Response:
+    if form.text("action") == "discard":
+        site.exports.pop(key)
+        return back(site, campaign, ["The file was discarded, and none of its readings was recorded."])
+    # Only what was on the screen can be accepted: other options give another plate map.
+    if form.text("action") != "accept" or form.text("shown") != _shown(form) or not form.text("by"):
+        return _preview(site, campaign, key, form)
+    try:
+        (receipt,) = campaign.submit(_kept(site, campaign, key), **_options(form))
+    except StorageError:
+        raise
+    except GgtLabError:
+        return _preview(site, campaign, key, form)
+    return back(site, campaign, [receipt.in_words(), *receipt.warnings])
+
+
+def _kept(site: Site, campaign: Campaign, key: str) -> Upload:
+    owner, upload = site.exports.get(key)
+    if owner != campaign.folder.name:
+        raise HTTPException(404, "that file was dropped on another campaign")
+    return upload
+
+
+def _options(form: Form) -> dict[str, Any]:
+    texts = {key: form.text(key) or None for key in ("plate", "from_plate", "target", "reason", "by")}
+    return texts | {key: bool(form.text(key)) for key in ("turned", "anyway", "replace")}
+
+
+def _shown(form: Form) -> str:
+    return repr([value for key, value in _options(form).items() if key not in ("by", "reason")])
+
+
+def _preview(site: Site, campaign: Campaign, key: str, form: Form) -> Response:
+    upload, options = _kept(site, campaign, key), _options(form)
+    values: dict[str, Any] = {"key": key, "file": upload.name, "form": form, "shown": _shown(form), "receipt": None}
+    try:
+        (receipt,) = campaign.submit(upload, dry_run=True, **options)
+        values |= {"receipt": receipt, "maps": _plate_maps(campaign.record(), receipt)}
+    except StorageError:
+        raise
+    except GgtLabError as error:
+        if isinstance(error, RejectedError):
+            # A failed control is a fact about the assay, so the journal keeps it, as it does from the command line.
+            with suppress(RejectedError):
+                campaign.submit(upload, **options)
+            site.changed(campaign)
+        values["errors"] = {"export": str(error)}
+    return campaign_page("export.html", site, campaign, **values)
+
+
+def _plate_maps(record: Record, receipt: Receipt) -> list[dict[str, Any]]:
+    readings: dict[tuple[str, Well | None], list[tuple[int, str]]] = defaultdict(list)
+    for entry in (*receipt.rows, *receipt.controls):
+        readings[entry.plate, entry.well].append((entry.outcome, f"{entry.read} {entry.detail}".strip()))
+    maps = []
+    for plate in [*dict.fromkeys(entry.plate for entry in receipt.rows)][:MOST_PLATES]:
+        round_ = PlateIndex(record).plate(plate, receipt.name)[0]
+        layout, cells = record.layouts[round_.number], {}
+        labels = {well: round_.pool_id(pool) for pool in layout.pools_on(plate) for well in layout.wells_of(pool)}
+        for well, label in (
+            labels | {well: f"{OUTCOME_NAMES[kind]} control" for well, kind in layout.controls.items()}
+        ).items():
+            own = readings.get((plate, well), [(AWAITED, "not in this file")])
+            words = "; ".join(dict.fromkeys(text for _, text in own if text))
+            outcomes = [outcome for outcome, _ in own]
+            cells[well] = Cell(
+                OUTCOME_NAMES[max(outcomes) if max(outcomes) > 0 else min(outcomes)],
+                label,
+                words,
+                well in layout.controls,
+            )
+        maps.append({"label": record.label(plate), "shape": layout.shape, "cells": cells})
+    return maps

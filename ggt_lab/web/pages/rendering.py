@@ -1,0 +1,90 @@
+"""Pages, redirections and downloads."""
+
+from collections.abc import Callable, Sequence
+from datetime import UTC, datetime
+from functools import cache
+from typing import Any
+from urllib.parse import quote
+
+from fastapi import Response
+from fastapi.responses import HTMLResponse, RedirectResponse
+from jinja2 import Environment, PackageLoader
+
+from ggt_lab.api.campaign import Campaign
+from ggt_lab.base.errors import GgtLabError, StorageError, listed
+from ggt_lab.base.files import Upload
+from ggt_lab.labs.files.round_files import current_files
+from ggt_lab.report.pages import environment
+from ggt_lab.results.result import result_of
+from ggt_lab.web.practice import is_practice
+from ggt_lab.web.shelf import status_of
+from ggt_lab.web.site import Form, Site
+
+
+@cache
+def _environment() -> Environment:
+    own = environment().overlay(loader=PackageLoader("ggt_lab.web"), auto_reload=False)
+    own.filters = own.filters | {"listed": listed, "home": home, "when": _when}
+    return own
+
+
+def _when(moment: float | str) -> str:
+    known = datetime.fromisoformat(moment) if isinstance(moment, str) else datetime.fromtimestamp(moment, UTC)
+    return f"{known.astimezone():%Y-%m-%d %H:%M}"
+
+
+def home(name: str) -> str:
+    return f"/campaigns/{quote(name, safe='')}"
+
+
+def page(template: str, code: int = 200, /, **values: Any) -> HTMLResponse:
+    blank = {"errors": {}, "form": Form(), "told": []}
+    return HTMLResponse(_environment().get_template(template).render(blank | values), code)
+
+
+def campaign_page(template: str, site: Site, campaign: Campaign, told: str = "", /, **values: Any) -> HTMLResponse:
+    record, name = campaign.record(), campaign.folder.name
+    shared = {
+        "id": name,
+        "here": home(name),
+        "record": record,
+        "protocol": record.setup.protocol,
+        "result": result_of(record),
+        "status": status_of(record),
+        "failure": site.background.failures.get(name),
+        "practice": is_practice(record),
+        "plates": [plate for layout in record.layouts.values() for plate in layout.plates],
+        "round_files": list(current_files(record, len(record.rounds))) if record.pending and record.layouts else [],
+        "told": site.notes.find(told) or [],
+    }
+    return page(template, 422 if values.get("errors") else 200, **shared | values)
+
+
+def back(site: Site, campaign: Campaign, told: Sequence[str], to: str = "") -> Response:
+    site.changed(campaign)
+    return RedirectResponse(f"{home(campaign.folder.name)}{to}?told={site.notes.add(list(told))}", 303)
+
+
+def acted(
+    site: Site,
+    campaign: Campaign,
+    form: Form,
+    action: Callable[[], Sequence[str]],
+    template: str,
+    to: str = "",
+    **values: Any,
+) -> Response:
+    """Do what a form asks. If that is refused, show the form again as it was filled in, with the reason beside it."""
+    try:
+        if not form.text("by"):
+            raise GgtLabError("give your name, which goes into the record")
+        return back(site, campaign, action(), to)
+    except StorageError:
+        raise
+    except GgtLabError as error:
+        return campaign_page(template, site, campaign, form=form, errors={form.text("form"): str(error)}, **values)
+
+
+def download(file: Upload) -> Response:
+    headers = {"Content-Disposition": f"attachment; filename*=UTF-8''{quote(file.name, safe='')}"}
+    return Response(file.content, headers=headers, media_type="application/octet-stream")

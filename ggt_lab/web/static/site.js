@@ -1,0 +1,67 @@
+"use strict";
+// Every page works without this. It only spares typing and reloading.
+const all = (selector) => [...document.querySelectorAll(selector)];
+const pause = (seconds) => new Promise((resolve) => setTimeout(resolve, 1000 * seconds));
+const NAME = "ggt-lab/name";
+let typed = false;
+document.addEventListener("input", () => { typed = true; });
+
+// A signature is never filled in for anyone.
+for (const input of all("[name=by]").filter((each) => !each.form.elements.seen)) {
+  input.value ||= sessionStorage.getItem(NAME) ?? "";
+  input.addEventListener("input", () => sessionStorage.setItem(NAME, input.value));
+}
+
+for (const zone of all(".drop")) {
+  zone.addEventListener("dragover", (event) => { event.preventDefault(); zone.classList.add("over"); });
+  zone.addEventListener("dragleave", () => zone.classList.remove("over"));
+  zone.addEventListener("drop", (event) => {
+    event.preventDefault();
+    zone.classList.remove("over");
+    if (event.dataTransfer.files.length === 1) zone.querySelector("input").files = event.dataTransfer.files;
+    else zone.querySelector("span").textContent = "Drop one file at a time";
+  });
+}
+
+// A template that is chosen but not loaded would otherwise start a campaign with the settings of another.
+const source = document.getElementById("source");
+document.getElementById("settings")?.addEventListener("submit", (event) => {
+  if (source.value === event.target.dataset.source) return;
+  event.preventDefault();
+  source.setCustomValidity("Press “Load these settings” first, or choose the earlier ones again.");
+  source.reportValidity();
+  source.addEventListener("focusout", () => source.setCustomValidity(""), { once: true });
+});
+
+document.getElementById(location.hash.slice(1))?.setAttribute("open", "");
+document.querySelector(".error[tabindex]")?.focus();
+
+async function answer(address) {
+  try {
+    const response = await fetch(address);
+    return response.ok ? await response.text() : null;
+  } catch { return null; } // the server may be restarting
+}
+
+async function followCampaign({ state, events, status, failed }) {
+  for (;;) {
+    await pause(status === "planning" ? 0.4 : 3);
+    const now = JSON.parse(await answer(state));
+    if (!now || (String(now.events) === events && now.failed === (failed !== undefined))) continue;
+    const isOverview = `${location.pathname}/state` === state;
+    if (isOverview && status === "planning" && !typed) location.reload();
+    else document.getElementById("outdated").hidden = false;
+    return;
+  }
+}
+
+async function followPlan(part) {
+  while (part.querySelector("[data-busy]")) {
+    await pause(1);
+    const page = await answer(part.dataset.from);
+    if (page !== null && !page.includes("data-busy")) part.replaceChildren(...new DOMParser().parseFromString(page, "text/html").body.childNodes);
+  }
+}
+
+for (const header of all("[data-state]")) followCampaign(header.dataset);
+for (const part of all("[data-from]")) followPlan(part);
