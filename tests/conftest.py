@@ -6,7 +6,7 @@ from hypothesis import HealthCheck, settings
 
 from tests.support import ROOT
 
-pytest_plugins = ["tests.browser"]
+pytest_plugins = ["tests.browser", "tests.server"]
 os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
 os.environ["PYTHONPATH"] = str(ROOT)
 settings.register_profile(

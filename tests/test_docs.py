@@ -7,6 +7,7 @@ from pathlib import Path
 
 import pytest
 
+from tests.server import TOKEN, serving
 from tests.support import ROOT, answers, cli, latest_round, rows, save
 
 PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]
@@ -30,11 +31,15 @@ def test_the_examples_run(page):
     ):
         if title:
             save(code, title)
+        elif language == "python" and "GGT_LAB_TOKEN" in code:
+            with serving("served", "--in-process") as server, pytest.MonkeyPatch.context() as patch:
+                patch.setenv("GGT_LAB_TOKEN", TOKEN)
+                exec(code.replace("http://127.0.0.1:8410", server.url), {})
         elif language == "python":
             exec(code, {})
         for line in code.splitlines() if language == "sh" else ():
             words = shlex.split(line, comments=True)
-            if words[:1] != ["ggt-lab"]:
+            if words[:1] != ["ggt-lab"] or words[1] == "serve":
                 continue
             if "export.csv" in words and not Path("export.csv").exists():
                 export("runs/monday")

@@ -8,6 +8,7 @@ from pathlib import Path
 import pytest
 
 from ggt_lab.protocol.document import read_document
+from tests.server import serving
 from tests.support import ROOT, status
 
 
@@ -31,6 +32,10 @@ def test_an_installed_copy_runs_a_campaign(source, tmp_path):
     for words in (["init", "-t", "paper"], ["run", "protocol.yaml", "--in-process", "--out", "run"]):
         subprocess.run(["site/bin/ggt-lab", *words], env=env, check=True, capture_output=True)
     assert status()["pools"] == 133_100
+    if source == "wheel":
+        with serving("served", "--in-process", "--practice", launcher=["site/bin/ggt-lab"], env=env) as server:
+            draft = server.http.post("/new", data={"practice": "on"}).headers["location"]
+            assert {server.http.get(path).status_code for path in ("/", "/site.css", "/site.js", draft)} == {200}
     assert list(Path().glob("site/ggt_lab/**/*.nbi" if source == "wheel" else "ggt-lab-kernels-*/**/*.nbi"))
 
 

@@ -1,0 +1,145 @@
+import shutil
+import sqlite3
+from concurrent.futures import ThreadPoolExecutor
+from contextlib import closing
+
+import pytest
+
+from ggt_lab.journal.store import read_record
+from tests.server import serving
+from tests.support import QPCR, SMALL, TRUTH, answers, cli, ct_lab, readout, save, status, until
+
+
+def waiting(server, protocol=SMALL):
+    server.settled(campaign := server.start(protocol))
+    return campaign
+
+
+def test_a_campaign_over_http_is_an_ordinary_run_folder(server):
+    ids = ["007", "=1+1", "EMPTY", "../x", *(f"n{at}" for at in range(40))]
+    campaign = server.start({key: value for key, value in SMALL.items() if key != "samples"}, samples=ids)
+    server.settled(campaign)
+    first = server.http.get(f"{campaign}/round").json()
+    assert (first["round"], first["pools"][0]["plate"], first["pools"][1]["well"]) == (1, "R1-Plate1", "A2")
+    result = server.play(campaign, {"007", "=1+1"})
+    assert (result["status"], result["positives"]) == ("done", ["007", "=1+1"])
+    assert result == status(server.folder_of(campaign))
+    assert server.http.get(f"{campaign}/round").status_code == 409
+    assert server.http.get(f"{campaign}/releases/1").text.count("\n") == len(ids) + 1
+    sha256 = server.http.post(f"{campaign}/signatures", json={"by": "LIMS"}).json()["sha256"]
+    assert status(server.folder_of(campaign))["signatures"][0]["sha256"] == sha256
+
+
+def test_cts_and_targets_come_as_a_callable_gives_them(server):
+    campaign, lab = server.start(QPCR | {"targets": {"flu": {}, "rsv": {}}}), ct_lab({"S7": 25})
+    while (result := server.settled(campaign))["status"] == "waiting":
+        pools = server.http.get(f"{campaign}/round").json()["pools"]
+        readings = {pool["id"]: {"flu": lab([pool["samples"]])[0], "rsv": False} for pool in pools}
+        assert (
+            "no 'rsv'"
+            in server.http.post(f"{campaign}/readouts", json={"readings": {pools[0]["id"]: {"flu": True}}}).text
+        )
+        server.http.post(f"{campaign}/readouts", json={"readings": readings}).raise_for_status()
+    assert (result["targets"]["flu"]["positives"], result["targets"]["rsv"]["positives"]) == (["S7"], [])
+    assert result["loads"]["S7"]["ct"] == pytest.approx(25, abs=1)
+
+
+@pytest.mark.parametrize("way", ["json", "form", "body"])
+def test_the_same_readout_again_is_harmless(server, way):
+    campaign = waiting(server)
+    readings = server.readings(campaign)
+    wells = {pool["id"]: pool["well"] for pool in server.http.get(f"{campaign}/round").json()["pools"]}
+    content = ("well,result\n" + "".join(f"{wells[pool]},{said}\n" for pool, said in readings.items())).encode()
+    sent = {
+        "json": {"json": {"readings": readings}},
+        "form": {"files": {"file": ("r.csv", content)}},
+        "body": {"content": content},
+    }[way]
+    with ThreadPoolExecutor(4) as threads:
+        replies = list(threads.map(lambda _: server.http.post(f"{campaign}/readouts", **sent), range(4)))
+    server.settled(campaign)
+    replies.append(server.http.post(f"{campaign}/readouts", **sent))
+    assert sorted((reply.status_code, reply.json().get("recorded")) for reply in replies) == [(200, 0)] * 4 + [
+        (200, len(readings))
+    ]
+    assert len(read_record(server.folder_of(campaign)).bodies("readout")) == 1
+
+
+@pytest.mark.parametrize(
+    ("body", "words"),
+    [
+        ('{"readings": {"R1P1": true, "R9P9": false}}', "unknown pool"),
+        ('{"readings": {"R1P1": 0}}', "True, False or None"),
+        ('{"readings": {"R1P1": "negative"}}', "True, False or None"),
+        ('{"readings": {"R1P1": true, "R1P1": false}}', "given twice"),
+        ('{"readings": {}}', "empty"),
+        ('{"reading": {"R1P1": true}}', "reading"),
+        ("[1", "not usable JSON"),
+    ],
+)
+def test_a_bad_readout_is_refused_whole_with_its_reason(server, body, words):
+    campaign = waiting(server)
+    answer = server.http.post(f"{campaign}/readouts", content=body, headers={"Content-Type": "application/json"})
+    assert (answer.status_code, words in answer.json()["detail"]) == (422, True)
+    assert read_record(server.folder_of(campaign)).bodies("readout") == []
+
+
+def test_amending_and_raising_a_limit(server):
+    campaign = waiting(server, SMALL | {"pooling": {"max_pool_size": 16, "max_pools": 14}})
+    amendment = {"drop": ["S7"], "add": ["late"], "reason": "dry"}
+    assert server.http.post(f"{campaign}/amendments", json=amendment).status_code == 200
+    assert all("S7" not in pool["samples"] for pool in server.http.get(f"{campaign}/round").json()["pools"])
+    assert server.play(campaign)["status"] == "inconclusive"
+    assert server.http.patch(campaign, json={"protocol": {"error": 0.5}}).status_code == 422
+    server.http.patch(campaign, json={"protocol": {"pooling": {"max_pools": 100}}}).raise_for_status()
+    result = server.play(campaign)
+    assert (result["positives"], result["undetermined"], "late" in result["cleared"]) == (["S23", "S41"], ["S7"], True)
+
+
+def test_the_inbox_and_the_command_line_both_move_a_campaign_on(server):
+    campaign = waiting(server)
+    folder = server.folder_of(campaign)
+    until((folder / "rounds/001/pools.csv").exists)
+    shutil.copy(readout(answers(folder)), folder / "inbox")
+    until((folder / "rounds/002/pools.csv").exists)
+    cli("submit", folder, readout(answers(folder)))
+    until(lambda: len((found := server.http.get(campaign).json())["rounds"]) > 2 or found["status"] == "done")
+    cli(
+        "run",
+        save(SMALL | {"lab": {"kind": "files"}}),
+        "--out",
+        server.folder / "by hand",
+        "--no-wait",
+        "--in-process",
+        code=3,
+    )
+    assert set(server.play("/api/campaigns/by hand")["positives"]) == TRUTH
+
+
+def test_a_damaged_campaign_holds_up_no_other(server):
+    broken = waiting(server)
+    with closing(sqlite3.connect(server.folder_of(broken) / "journal.sqlite")) as sql, sql:
+        sql.execute("INSERT INTO events (time, software, kind, body, data) VALUES ('', '', 'round', '{}', '')")
+    assert server.http.get(broken).status_code == 503
+    assert server.play(server.start())["status"] == "done"
+    until(lambda: "Damaged" in server.http.get("/").text)
+
+
+def test_the_description_covers_the_routes(server):
+    described = server.http.get("/openapi.json").json()
+    assert {"/api/campaigns", "/api/campaigns/{id}/round", "/api/campaigns/{id}/readouts"} <= set(described["paths"])
+    assert "cleared" in described["components"]["schemas"]["Result"]["properties"]
+    assert described["security"] == [{"token": []}]
+
+
+def test_a_killed_server_loses_nothing_and_goes_on():
+    with serving("runs", "--in-process") as first:
+        campaigns = [waiting(first) for _ in range(4)]
+        sent = {campaign: first.readings(campaign) for campaign in campaigns}
+        for campaign, readings in sent.items():
+            first.http.post(f"{campaign}/readouts", json={"readings": readings}).raise_for_status()
+        first.stop(hard=True)
+    with serving("runs", "--in-process") as second:
+        for campaign, readings in sent.items():
+            assert read_record(second.folder_of(campaign)).rounds[0].outcomes.tolist() == [*readings.values()]
+            assert set(second.play(campaign)["positives"]) == TRUTH
