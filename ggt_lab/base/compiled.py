@@ -1,9 +1,13 @@
 """Numba kernels, cached on disk. Importing this module imports Numba, so quick commands avoid it."""
 
 from collections.abc import Callable
+from contextlib import ExitStack, suppress
+from pathlib import Path
 from typing import Any, TypeVar, cast
 
 import numba
+import numpy as np
+from numba.core.compiler_lock import global_compiler_lock
 from numba.extending import intrinsic
 
 from ggt_lab.base.kernel_cache import cache_folder
@@ -11,32 +15,64 @@ from ggt_lab.base.kernel_cache import cache_folder
 F = TypeVar("F", bound=Callable[..., Any])
 
 # Enough for loops to vectorise, without the flags that assume away infinities.
-_VECTOR_MATH = {"reassoc", "contract", "nsz", "arcp"}
+_OPTIONS: dict[str, Any] = {"fastmath": {"reassoc", "contract", "nsz", "arcp"}, "error_model": "numpy"}
+LOCK_SECONDS = 60
 
 
 def kernel(function: F) -> F:
-    """Compile on first call."""
-    return _compiled(function)
+    """For a kernel that Python calls. It is compiled on first call, by one process, and then kept."""
+    folder, theirs = cache_folder(), numba.config.CACHE_DIR
+    numba.config.CACHE_DIR = str(folder)  # read only now, so the caller's own kernels keep their place
+    try:
+        dispatcher = numba.njit(cache=folder is not None, nogil=True, no_cfunc_wrapper=True, **_OPTIONS)(function)
+    finally:
+        numba.config.CACHE_DIR = theirs
+    if folder:
+        dispatcher.compile = _one_at_a_time(dispatcher.compile, folder / f"{function.__module__}.{function.__name__}")
+    return cast(F, dispatcher)
+
+
+def inner_kernel(function: F) -> F:
+    """For one that only kernels call. It gets no wrapper for Python, which takes longer to compile than most bodies."""
+    return _inner(function, _nrt=True)
 
 
 def lean_kernel(function: F) -> F:
-    """For a kernel that makes no array. It counts no references, which for a tuple of arrays can outweigh the work."""
-    return _compiled(function, _nrt=False)
+    """An inner kernel that makes no array. It counts no references, which can otherwise be most of its work."""
+    return _inner(function, _nrt=False)
 
 
 def inlined_kernel(function: F) -> F:
     """A lean kernel that is copied into its callers, which spares passing every field of every array."""
-    return _compiled(function, _nrt=False, forceinline=True)
+    return _inner(function, _nrt=False, forceinline=True)
 
 
-def _compiled(function: F, **options: Any) -> F:
-    options |= {"nogil": True, "fastmath": _VECTOR_MATH, "error_model": "numpy"}
-    folder, theirs = cache_folder(), numba.config.CACHE_DIR
-    numba.config.CACHE_DIR = str(folder)  # read only now, so the caller's own kernels keep their place
-    try:
-        return cast(F, numba.njit(cache=folder is not None, **options)(function))
-    finally:
-        numba.config.CACHE_DIR = theirs
+def _inner(function: F, **options: Any) -> F:
+    """Python must never call it: with no wrapper, that would crash."""
+    return cast(F, numba.njit(no_cpython_wrapper=True, no_cfunc_wrapper=True, **_OPTIONS, **options)(function))
+
+
+def _one_at_a_time(compile_: Callable[[Any], Any], name: Path) -> Callable[[Any], Any]:
+    """Whoever comes second waits, and then finds the kernel in the cache."""
+
+    def locked(signature: Any) -> Any:
+        from filelock import FileLock
+
+        with global_compiler_lock, ExitStack() as stack:
+            with suppress(OSError, NotImplementedError):  # then it is only compiled twice
+                stack.enter_context(FileLock(f"{name}.lock", timeout=LOCK_SECONDS))
+            return compile_(signature)
+
+    return locked
+
+
+@inner_kernel
+def grown(values: Any, more: int) -> Any:
+    """Twice as long, and `more`. NumPy's own ways to copy take Numba seconds to compile."""
+    longer = np.empty(2 * len(values) + more, values.dtype)
+    for at in range(len(values)):
+        longer[at] = values[at]
+    return longer
 
 
 def _ctpop(_typing: Any, _word: Any) -> Any:

@@ -74,9 +74,10 @@ def infer(
 ) -> Posterior:
     density = make_density(evidence, prior)
     peaks: tuple[Array, ...] = ()
+    searches = SEARCHES
     for effort in efforts:
         specs = [
-            ChainSpec(derive(seed, effort, chain), prior.expected, SEARCHES, 2 * effort, SWEEPS * effort, peaks)
+            ChainSpec(derive(seed, effort, chain), prior.expected, searches, 2 * effort, SWEEPS * effort, peaks)
             for chain in range(CHAINS)
         ]
         chains = workers(run_chain, density, specs)
@@ -96,6 +97,7 @@ def infer(
         if effort > efforts[0] and posterior.confidence < error and evidence.samples * len(posterior.best) > LARGE:
             break
         peaks = tuple(found.lists[at] for at in np.argsort(-found.log_posteriors, kind="stable")[:24])
+        searches = 1 if posterior.mixed else SEARCHES  # chains that agree need more draws, not more peaks
         if not posterior.mixed and effort == efforts[0]:
             # Where chains lose their way, as in dense pools under a threshold, propagation often does not.
             peaks += (propagate(evidence, prior).likeliest(prior),)

@@ -12,7 +12,7 @@ import numpy as np
 from scipy.special import expit
 
 from ggt_lab.base.arrays import Array
-from ggt_lab.base.compiled import kernel
+from ggt_lab.base.compiled import inner_kernel, kernel
 from ggt_lab.decoders.evidence import Evidence
 from ggt_lab.decoders.prior import Prior
 
@@ -103,7 +103,7 @@ def _pass(
             heard[members[first + at]] += messages[first + at] - old
 
 
-@kernel
+@inner_kernel
 def _gaussian(row: Array, chances: Array, mean: float, variance: float, fresh: Array) -> None:
     """Taking a member out lowers the mean by its chance, so its message is linear in that chance."""
     reach, last = 5 * math.sqrt(variance), len(row) - 1
@@ -118,7 +118,7 @@ def _gaussian(row: Array, chances: Array, mean: float, variance: float, fresh: A
         fresh[at] = out + chances[at] * (sure - out)
 
 
-@kernel
+@inner_kernel
 def _exact(row: Array, chances: Array, mean: float, likely: Array, fresh: Array) -> None:
     held, rest = 0, 0.0
     for at in range(len(chances)):
@@ -161,7 +161,7 @@ def _exact(row: Array, chances: Array, mean: float, likely: Array, fresh: Array)
         so_far[0] *= 1 - p
 
 
-@kernel
+@inner_kernel
 def _expect(distribution: Array, values: Array, extra: int) -> float:
     last, total = len(values) - 1, 0.0
     for count in range(last + 1):

@@ -21,13 +21,25 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from ggt_lab.base.arrays import Array
-from ggt_lab.base.compiled import kernel
-from ggt_lab.decoders.state import Density, State, climb, fill, free, log_posterior, offer, start
+from ggt_lab.base.compiled import grown, kernel, lean_kernel
+from ggt_lab.decoders.state import (
+    NEGLIGIBLE,
+    Density,
+    State,
+    climb,
+    exponentiate,
+    fill,
+    free,
+    log_posterior,
+    offer,
+    start,
+)
 from ggt_lab.pools.kernels import mix
 from ggt_lab.pools.sets import Listed
 
 # The annealing schedule: each likelihood l becomes blur / 2 + (1 − blur) · l.
 BLURS = (0.5, 0.35, 0.25, 0.17, 0.11, 0.06, 0.03, 0.01, 0.001)
+STRIDE = 192  # samples whose odds are worked out at a time, since a flip outdates the rest
 
 
 class Visits(NamedTuple):
@@ -84,14 +96,13 @@ def key_of(members: Array) -> Any:
     return key
 
 
-@kernel
-def _move_slots(density: Density, state: State, moves: int, stays: Array, rng: np.random.Generator) -> bool:
-    """Gibbs moves on random slots. Returns whether the list changed.
+@lean_kernel
+def _move_slots(density: Density, state: State, moves: int, stays: Array, rng: np.random.Generator) -> None:
+    """Gibbs moves on random slots.
 
     `stays` remembers each slot's chance of keeping its content while the list stands still, so that a
     settled chain costs one random number a move.
     """
-    changed = False
     for _ in range(moves):
         slot, u = int(rng.random() * (state.size[0] + 1)), rng.random()
         if u < stays[slot]:
@@ -113,54 +124,74 @@ def _move_slots(density: Density, state: State, moves: int, stays: Array, rng: n
                             break
         fill(density, state, slot, chosen)
         if chosen != was:
-            changed = True
-            stays[: state.size[0] + 2] = 0.0
-    return changed
+            _forget(stays, state)
 
 
-@kernel
-def _flip_all(density: Density, state: State, rng: np.random.Generator) -> bool:
-    """A Gibbs flip of each sample, which moves the count far faster than the spare slot does."""
-    changed, last = False, state.steps.shape[1] - 1
-    # A sample flips with chance 1 − e^−h, where h = log(1 + e^z). In place of a random number for each, one exponential
-    # variate is drawn, and the flip falls where the sum of the h first passes it, as in a Poisson process.
-    clock = -math.log(1 - rng.random())
-    for sample in range(len(state.gains)):
-        size, held = state.size[0], state.barred[sample] != 0
-        if held:
+@lean_kernel
+def _flip_odds(density: Density, state: State, first: int, end: int) -> None:
+    """Set `state.odds` to each of these samples' odds of flipping."""
+    size, last = state.size[0], state.steps.shape[1] - 1
+    rise = density.by_count[size + 1] - density.by_count[size]
+    exponentiate(state.gains[first:end], state.barred[first:end], -rise, state.odds[first:end])
+    for slot in range(size):
+        sample = state.members[slot]
+        if first <= sample < end:
             z = density.by_count[size - 1] - density.by_count[size] - density.by_sample[sample]
             for at in range(density.sample_starts[sample], density.sample_starts[sample + 1]):
                 pool = density.sample_pools[at]
                 z -= state.steps[density.rows[pool], min(state.counts[pool] - 1, last)]
-        else:
-            z = state.gains[sample] + density.by_count[size + 1] - density.by_count[size]
-        if z < -25:
+            state.odds[sample] = math.exp(min(z, NEGLIGIBLE))
+
+
+@lean_kernel
+def _flip_all(density: Density, state: State, stays: Array, rng: np.random.Generator) -> bool:
+    """A Gibbs flip of each sample in turn, which moves the count far faster than the spare slot does.
+
+    No sample up to j flips with chance 1 / Π (1 + odds). So one uniform number u serves them all, by inversion: the
+    next flip falls where u · Π first passes 1. The last of `stays` remembers the whole Π while the list stands still.
+    """
+    odds, sample, product, u, changed = state.odds, 0, 1.0, 1 - rng.random(), False
+    if stays[-1] > 0 and u * stays[-1] <= 1:
+        return False
+    while sample < len(odds):
+        end = min(sample + STRIDE, len(odds))
+        _flip_odds(density, state, sample, end)
+        whole = product
+        for at in range(np.uint64(sample), np.uint64(end)):
+            whole *= 1 + odds[at]
+        if u * whole <= 1:
+            sample, product = end, whole
             continue
-        clock -= math.exp(z) if z < -9 else math.log1p(math.exp(min(z, 50.0)))
-        if clock < 0:
-            clock, changed = -math.log(1 - rng.random()), True
-            if held:
-                slot = 0
-                while state.members[slot] != sample:
-                    slot += 1
-                free(density, state, slot)
-            else:
-                fill(density, state, size, sample)
+        while sample < end - 1 and u * product * (1 + odds[sample]) <= 1:
+            product *= 1 + odds[sample]
+            sample += 1
+        slot = 0
+        while slot < state.size[0] and state.members[slot] != sample:
+            slot += 1
+        fill(density, state, slot, -1 if free(density, state, slot) >= 0 else sample)
+        sample, product, u, changed = sample + 1, 1.0, 1 - rng.random(), True
+    stays[-1] = product
     return changed
 
 
-@kernel
-def _sweep(density: Density, state: State, moves: int, stays: Array, any_count: bool, rng: np.random.Generator) -> bool:
-    flipped = any_count and _flip_all(density, state, rng)
-    if flipped:
-        stays[: state.size[0] + 2] = 0.0
-    return _move_slots(density, state, moves, stays, rng) or flipped
+@lean_kernel
+def _forget(stays: Array, state: State) -> None:
+    for slot in range(state.size[0] + 2):
+        stays[slot] = 0.0
+    stays[-1] = 0.0
+
+
+@lean_kernel
+def _sweep(density: Density, state: State, moves: int, stays: Array, any_count: bool, rng: np.random.Generator) -> None:
+    if any_count and _flip_all(density, state, stays, rng):
+        _forget(stays, state)
+    _move_slots(density, state, moves, stays, rng)
 
 
 @kernel
 def _anneal(density: Density, members: Array, cooling: int, any_count: bool, rng: np.random.Generator) -> Array:
     for blur in BLURS:
-        state, stays = start(density, members, blur), np.zeros(len(density.by_sample) + 2)
+        state, stays = start(density, members, blur), np.zeros(len(density.by_sample) + 3)
         for _ in range(cooling):
             _sweep(density, state, min(state.size[0] + 1, 200), stays, any_count, rng)
         members = state.members[: state.size[0]].copy()
@@ -181,7 +212,7 @@ def _walk(
     """Draw a list after each sweep. On a known peak the chain jumps among all of them, by their exact odds."""
     starts, members = np.zeros(sweeps + 1, np.int64), np.empty(1024, np.int32)
     keys, logs, draws = np.empty(sweeps, np.uint64), np.empty(sweeps), np.zeros(sweeps)
-    state, stays = start(density, peak_members[:0], 0.0), np.zeros(len(density.by_sample) + 2)
+    state, stays = start(density, peak_members[:0], 0.0), np.zeros(len(density.by_sample) + 3)
     key, kept, moves, warm_up = np.uint64(0), 0, 1, sweeps // 8 + 1
     for sweep in range(-warm_up, sweeps):
         jump = sweep == -warm_up
@@ -193,7 +224,7 @@ def _walk(
                 peak += 1
             if peak_keys[peak] != key:
                 state = start(density, peak_members[peak_starts[peak] : peak_starts[peak + 1]], 0.0)
-                stays[: state.size[0] + 2] = 0.0
+                _forget(stays, state)
         if sweep < 0:  # fixed afterwards: a number of moves that follows the list would bias the draws
             moves = min(max(state.size[0] + 1, 3), 200)
         _sweep(density, state, moves, stays, any_count, rng)
@@ -203,7 +234,7 @@ def _walk(
             continue
         if kept == 0 or keys[kept - 1] != key:
             if starts[kept] + size > len(members):
-                members = np.concatenate((members, np.empty(len(members) + size, np.int32)))
+                members = grown(members, size)
             for slot in range(size):
                 members[starts[kept] + slot] = state.members[slot]
             starts[kept + 1] = starts[kept] + size

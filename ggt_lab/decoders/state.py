@@ -10,7 +10,7 @@ from typing import NamedTuple
 import numpy as np
 
 from ggt_lab.base.arrays import Array
-from ggt_lab.base.compiled import kernel
+from ggt_lab.base.compiled import inner_kernel, kernel, lean_kernel
 from ggt_lab.decoders.evidence import Evidence
 from ggt_lab.decoders.prior import NEVER, Prior
 
@@ -47,7 +47,7 @@ def make_density(evidence: Evidence, prior: Prior) -> Density:
     return Density(*lists, *evidence.table, prior.by_sample, np.append(prior.by_count, NEVER))
 
 
-@kernel
+@inner_kernel
 def start(density: Density, members: Array, blur: float) -> State:
     """The state of a list. `blur` mixes coin tosses into the assay, which flattens the landscape."""
     n, (rows, width) = len(density.by_sample), density.likelihood.shape
@@ -81,7 +81,7 @@ def start(density: Density, members: Array, blur: float) -> State:
     return state
 
 
-@kernel
+@lean_kernel
 def _shift(density: Density, state: State, sample: int, by: int) -> None:
     last = state.steps.shape[1] - 1
     gains, members = state.gains, density.pool_members
@@ -96,7 +96,7 @@ def _shift(density: Density, state: State, sample: int, by: int) -> None:
                 gains[np.uint32(members[place])] += change
 
 
-@kernel
+@lean_kernel
 def free(density: Density, state: State, slot: int) -> int:
     """Empty a slot. Returns the sample that was in it, or -1 for the spare slot."""
     if slot == state.size[0]:
@@ -109,7 +109,7 @@ def free(density: Density, state: State, slot: int) -> int:
     return sample
 
 
-@kernel
+@lean_kernel
 def fill(density: Density, state: State, slot: int, sample: int) -> None:
     """Put a sample, or none for -1, into a freed slot. Refilling as it was leaves every slot as it was."""
     if sample >= 0:
@@ -120,7 +120,7 @@ def fill(density: Density, state: State, slot: int, sample: int) -> None:
         _shift(density, state, sample, 1)
 
 
-@kernel
+@lean_kernel
 def offer(density: Density, state: State, was: int, penalty: float) -> tuple[float, float]:
     """Set `state.odds` for filling a slot freed of `was` with each sample. Returns the odds of none, and the total.
 
@@ -130,17 +130,17 @@ def offer(density: Density, state: State, was: int, penalty: float) -> tuple[flo
     none = density.by_count[size] - density.by_count[size + 1] + penalty
     # Any scale that does not overflow will do, and finding the true top costs as much as all the rest.
     scale = max(none, state.gains[was]) if was >= 0 else none
-    total = _exponentiate(state.gains, state.barred, scale, state.odds)
+    total = exponentiate(state.gains, state.barred, scale, state.odds)
     if total > 1e12:
         for sample in range(len(state.gains)):
             scale = max(scale, state.gains[sample] + state.barred[sample])
-        total = _exponentiate(state.gains, state.barred, scale, state.odds)
+        total = exponentiate(state.gains, state.barred, scale, state.odds)
     none = math.exp(none - scale)
     return none, total + none
 
 
-@kernel
-def _exponentiate(gains: Array, barred: Array, scale: float, odds: Array) -> float:
+@lean_kernel
+def exponentiate(gains: Array, barred: Array, scale: float, odds: Array) -> float:
     """exp(z) as a series in z / 64, squared six times: good to 1e-5 of itself, and it vectorises."""
     total = 0.0
     for sample in range(len(gains)):
@@ -156,7 +156,7 @@ def _exponentiate(gains: Array, barred: Array, scale: float, odds: Array) -> flo
     return total
 
 
-@kernel
+@lean_kernel
 def log_posterior(density: Density, state: State) -> float:
     last = state.logs.shape[1] - 1
     total: float = density.by_count[state.size[0]]

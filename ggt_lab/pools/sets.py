@@ -63,7 +63,7 @@ class Listed:
         return self
 
     def sizes(self) -> Array:
-        return np.diff(self.starts)
+        return self.starts[1:] - self.starts[:-1]
 
     def uses(self) -> Array:
         return np.bincount(self.members, minlength=self.samples)
@@ -73,16 +73,37 @@ class Listed:
         sizes = self.sizes()
         return Listed(self.samples, offsets(sizes[keep]), self.members[np.repeat(keep, sizes)])
 
+    def take(self, pools: Array) -> "Listed":
+        """These pools, in this order."""
+        sizes = self.sizes()[pools]
+        starts = offsets(sizes)
+        return Listed(
+            self.samples,
+            starts,
+            self.members[np.arange(starts[-1]) + np.repeat(self.starts[pools] - starts[:-1], sizes)],
+        )
+
+    def minus(self, other: "Listed") -> "Listed":
+        """Each pool without the samples of the other's pool of the same number."""
+        own, theirs = (
+            np.repeat(np.arange(len(each)) * self.samples, each.sizes()) + each.members for each in (self, other)
+        )
+        return self._keeping(~np.isin(own, theirs, assume_unique=True))
+
+    def _keeping(self, kept: Array) -> "Listed":
+        return Listed(self.samples, np.searchsorted(np.flatnonzero(kept), self.starts), self.members[kept])
+
     def without(self, chosen: Array, where: Array | None = None) -> "Listed":
         """The same pools with the chosen samples taken out of all or, by its flags, of those `where` says."""
         leaves = np.isin(self.members, chosen) & (where is None or np.repeat(where, self.sizes()))
-        return Listed(self.samples, np.searchsorted(np.flatnonzero(~leaves), self.starts), self.members[~leaves])
+        return self._keeping(~leaves)
 
     def count(self, chosen: Array) -> Array:
         """How many of the chosen samples each pool holds."""
         flags = np.zeros(self.samples, bool)
         flags[chosen] = True
-        return np.diff(np.searchsorted(np.flatnonzero(flags[self.members]), self.starts))
+        before = flags[self.members].nonzero()[0].searchsorted(self.starts)
+        return before[1:] - before[:-1]
 
     def sums(self, values: Array) -> Array:
         """[pools]: the sum of a value [samples] over each pool's members."""

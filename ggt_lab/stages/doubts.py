@@ -106,24 +106,21 @@ def _distant(
     posterior: Posterior, anchors: Listed, weights: Array, rng: np.random.Generator
 ) -> tuple[Array, Listed, Listed, Array]:
     """Rivals more than one move away, such as two samples in place of two others."""
-    seen, n = posterior.seen, anchors.samples
+    seen = posterior.seen
     shares = seen.draws / seen.draws.sum()
     # The square root reaches rare rivals; their odds make up for it.
     chances = np.sqrt(shares) / np.sqrt(shares).sum()
     anchor = rng.choice(len(weights), DISTANT_RIVALS, p=weights)
     rival = rng.choice(len(shares), DISTANT_RIVALS, p=chances)
-    pairs, times = np.unique(np.stack([anchor, rival], axis=1), axis=0, return_counts=True)
-    tries = np.bincount(anchor, minlength=len(weights))
-    kept, added, dropped, aside = [], [], [], set(posterior.aside.tolist())
-    for at, (a, r) in enumerate(pairs.tolist()):
-        own, other = set(anchors[a].tolist()), set(seen.lists[r].tolist())
-        if (len(other - own) > 1 or len(own - other) > 1) and not own ^ other <= aside:
-            kept.append(at)
-            added.append(sorted(other - own))
-            dropped.append(sorted(own - other))
-    anchor, rival = pairs[kept].T
-    odds = times[kept] * shares[rival] / (chances[rival] * tries[anchor]) / np.maximum(weights[anchor], 0.2)
-    return anchor, Listed.of(n, added), Listed.of(n, dropped), odds
+    pairs, times = np.unique(anchor * len(shares) + rival, return_counts=True)
+    tries, (anchor, rival) = np.bincount(anchor, minlength=len(weights)), np.divmod(pairs, len(shares))
+    own, other = anchors.take(anchor), seen.lists.take(rival)
+    added, dropped = other.minus(own), own.minus(other)
+    kept = (added.sizes() > 1) | (dropped.sizes() > 1)
+    if len(posterior.aside):
+        kept &= added.count(posterior.aside) + dropped.count(posterior.aside) < added.sizes() + dropped.sizes()
+    odds = times * shares[rival] / (chances[rival] * tries[anchor]) / np.maximum(weights[anchor], 0.2)
+    return anchor[kept], added.select(kept), dropped.select(kept), odds[kept]
 
 
 def together(parts: list[Doubts]) -> Doubts:

@@ -9,7 +9,7 @@ from typing import NamedTuple
 import numpy as np
 
 from ggt_lab.base.arrays import Array
-from ggt_lab.base.compiled import kernel
+from ggt_lab.base.compiled import inlined_kernel, inner_kernel, kernel, lean_kernel
 
 REACH = 3  # a rival's count in a pool is followed this far from its anchor's
 PASSES = 20
@@ -36,12 +36,12 @@ class Pool(NamedTuple):
     worths: Array  # [anchors, 2 REACH + 1]: the worth of each anchor's rivals, by shift
 
 
-@kernel
+@inlined_kernel
 def _column(shift: int) -> int:
     return min(max(shift, -REACH), REACH) + REACH
 
 
-@kernel
+@lean_kernel
 def _gain(index: SampleIndex, pool: Pool, worth: Array, table: Array, sample: int) -> float:
     """What putting a sample into the pool, or taking it out, adds to the worth removed."""
     counts, shifts, anchor_of = pool.counts, pool.shifts, index.anchor
@@ -62,7 +62,7 @@ def _gain(index: SampleIndex, pool: Pool, worth: Array, table: Array, sample: in
     return gain
 
 
-@kernel
+@inner_kernel
 def _all_gains(index: SampleIndex, pool: Pool, worth: Array, table: Array, gains: Array) -> None:
     """`_gain` of every sample. Each anchor's and each rival's part is worked out once, for all who share it."""
     rises, adds, drops = np.zeros(index.anchor_count), np.empty(len(worth)), np.empty(len(worth))
@@ -83,7 +83,7 @@ def _all_gains(index: SampleIndex, pool: Pool, worth: Array, table: Array, gains
             gains[sample] = _gain(index, pool, worth, table, sample)
 
 
-@kernel
+@lean_kernel
 def _gather(starts: Array, places: Array, values: Array, sums: Array) -> None:
     at = np.uint64(0)
     for row in range(len(sums)):
@@ -92,7 +92,7 @@ def _gather(starts: Array, places: Array, values: Array, sums: Array) -> None:
             at += np.uint64(1)
 
 
-@kernel
+@lean_kernel
 def _toggle(index: SampleIndex, pool: Pool, worth: Array, sample: int) -> int:
     by = -1 if pool.inside[sample] else 1
     pool.inside[sample] = by > 0
@@ -107,7 +107,7 @@ def _toggle(index: SampleIndex, pool: Pool, worth: Array, sample: int) -> int:
     return by
 
 
-@kernel
+@inner_kernel
 def _empty(index: SampleIndex, worth: Array) -> Pool:
     worths = np.zeros((index.anchor_count, 2 * REACH + 1))
     for rival in range(len(worth)):

@@ -63,7 +63,7 @@ def run_chain(density: Density, spec: ChainSpec) -> Chain:
     return Chain(Listed(n, starts, members), levels, backed > 0, chances / sweeps, leaving[0] / leaving[1].clip(1))
 
 
-@lean_kernel
+@kernel
 def _start(density: Density, state: State, known: int, rng: np.random.Generator) -> None:
     while state.size[0] < (len(state.levels) if known < 0 else known):
         totals, size = state.totals, state.size[0]

@@ -17,7 +17,7 @@ import numpy as np
 
 from ggt_lab.assay.competition import HIDING_GAP
 from ggt_lab.base.arrays import Array, offsets
-from ggt_lab.base.compiled import kernel
+from ggt_lab.base.compiled import kernel, lean_kernel
 from ggt_lab.decoders.loads.explanation import Explanation
 
 CONFUSIONS = 3_000  # from pairs of draws, at least; more for many positives
@@ -180,7 +180,7 @@ def _compare(
     return np.array(anchors), np.array(weights) / compared, table
 
 
-@kernel
+@lean_kernel
 def _any_marked(pools: Array, marked: Array, mark: int) -> bool:
     for pool in pools:  # noqa: SIM110 (Numba compiles no generators)
         if marked[pool] == mark:
