@@ -56,6 +56,10 @@ class Calls:
     )
     holds: Mapping[int, Hold] = field(default_factory=dict)  # by sample
     risk: float | None = None  # the chances of the cleared samples, added up
+    misfit: tuple[float, float] = (
+        0.0,
+        1.0,
+    )  # the suspects that the assay explains, and the chance of as many as there are
     sound: bool = True  # False where the readings contradict the model, so that no rule of the lab can settle it
 
     @classmethod

@@ -10,6 +10,7 @@ from ggt_lab.base.errors import counted, listed
 from ggt_lab.decoders.calls import Calls
 from ggt_lab.decoders.evidence import FLOOR, Evidence
 
+MISFIT = "The list disagrees with"
 MISFIT_LEVEL = 0.005  # how often a sound campaign may draw the warning
 GROSS_MISFIT_LEVEL = 1e-6  # and end inconclusive for it
 
@@ -49,11 +50,12 @@ def checked(calls: Calls, evidence: Evidence, count_known: bool, error: float, a
 
 def with_misfit(calls: Calls, expected: float, chance: float) -> Calls:
     """`chance` is that of as many suspect pools or more, where the assay explains `expected` of them."""
+    calls = replace(calls, misfit=(expected, chance))
     if chance >= MISFIT_LEVEL:
         return calls
     gross = chance < GROSS_MISFIT_LEVEL
     return replace(calls, settled=calls.settled and not gross, sound=calls.sound and not gross).warned(
-        f"The list disagrees with {counted(len(calls.suspects), 'pool')} ({listed(calls.suspects)}), where the assay "
+        f"{MISFIT} {counted(len(calls.suspects), 'pool')} ({listed(calls.suspects)}), where the assay "
         f"explains about {expected:.1f}. Look for contamination, a turned plate or a worse assay than stated "
         "before you trust the confidence."
     )

@@ -19,7 +19,7 @@ from ggt_lab.decoders.evidence import Evidence
 ODDS = 5  # if one tube in 500 changes, that makes such a change about 1% likely
 LATE_FACTOR = 20  # later pools share their doubtful samples by design, so a run of them is less telling
 SUSPECT_RATIO = 5  # a pool is suspect if one more positive would make its reading this many times as likely
-SILENT_RUN = 3  # early pools that all failed to show a listed positive
+SILENT_RUN = 2  # early pools that all failed to show a listed positive
 
 
 class Misfit(NamedTuple):
@@ -36,11 +36,13 @@ def changed_tubes(evidence: Evidence, positives: Array, misfit: Misfit, log_prio
     if len(numbers) < 2:
         return {}
     found = _unlisted(evidence, positives, misfit, log_prior, rounds)
-    silent, least = np.isin(np.arange(len(rounds)), misfit.silent), SILENT_RUN - bool(found)
-    for sample in positives[evidence.pools.select(silent).uses()[positives] >= least].tolist():
+    if Hold.VANISHED not in found.values():  # a swap needs a partner, and without one the list explains the readings
+        return found
+    silent = np.isin(np.arange(len(rounds)), misfit.silent)
+    for sample in positives[evidence.pools.select(silent).uses()[positives] >= SILENT_RUN].tolist():
         own = evidence.pools.by_sample[sample]
         first_shown = rounds[own[~silent[own]]].min(initial=len(numbers))
-        if first_shown < len(numbers) and (rounds[own] < first_shown).sum() >= least:
+        if first_shown < len(numbers) and (rounds[own] < first_shown).sum() >= SILENT_RUN:
             found[sample] = Hold.APPEARED
     return found
 

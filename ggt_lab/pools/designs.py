@@ -3,7 +3,7 @@
 import numpy as np
 
 from ggt_lab.base.arrays import Array, offsets
-from ggt_lab.base.compiled import kernel
+from ggt_lab.base.compiled import kernel, lean_kernel
 from ggt_lab.pools.sets import Listed, check_listable
 
 TRACKED_POOLS = 4096  # with more pools than this, overlaps are small by chance alone
@@ -50,6 +50,16 @@ def balanced(pools: int, size: int, room: Array, rng: np.random.Generator, earli
         _trade(starts, dealt, pools, rng)
     design = Listed(pools, starts, dealt).by_sample
     return design.select(design.sizes() > 0)
+
+
+def balanced_within(parts: list[Array], pools: int, size: int, room: Array, rng: np.random.Generator) -> Listed:
+    """A balanced design for each part of the samples, with its share of the pools."""
+    ends = np.rint(offsets([len(part) for part in parts]) * pools / len(room)).astype(int)
+    each = (balanced(count, size, room[part], rng) for part, count in zip(parts, np.diff(ends).tolist(), strict=True))
+    renumbered = [
+        Listed(len(room), own.starts, part[own.members].astype(np.int32)) for part, own in zip(parts, each, strict=True)
+    ]
+    return Listed.joined(len(room), renumbered)
 
 
 def _share(transfers: int, room: Array, rng: np.random.Generator) -> Array:
@@ -116,8 +126,8 @@ def _trade(starts: Array, dealt: Array, pools: int, rng: np.random.Generator) ->
     """
     samples = len(starts) - 1
     times, places = np.zeros(pools, np.int8), np.empty(pools, np.int64)
-    for inputs in range(4 * samples):
-        first, second = inputs % samples, int(rng.random() * samples)
+    for trade in range(4 * samples):
+        first, second = trade % samples, int(rng.random() * samples)
         for sample in (first, second):
             for at in range(starts[sample], starts[sample + 1]):
                 times[dealt[at]] += 1
@@ -132,7 +142,7 @@ def _trade(starts: Array, dealt: Array, pools: int, rng: np.random.Generator) ->
         times[:] = 0
 
 
-@kernel
+@lean_kernel
 def _shared(overlaps: Array, pool: int, held: Array, old: Array, pools: int) -> int:
     cost = 0
     for other in held:

@@ -25,24 +25,36 @@ ALONE_NOTE = "With this many positives, or so few samples, pooling cannot pay, s
 
 
 def refine(inputs: StageInput, spec: Refine) -> NextRound | Finding:
-    settings = inputs.settings
-    standing = Standing.of(replace(inputs, reserving=settings.release.confirm))
+    standing = Standing.of(replace(inputs, reserving=inputs.settings.release.confirm))
     calls = standing.calls
-    if not any(_has_work_left(belief, standing.errors[name]) for name, belief in standing.beliefs.items()):
+    if not has_work_left(standing):
         return Finding(calls if inputs.is_last else None)
-    most = min(inputs.pools_left, spec.max_pools_per_round or inputs.pools_left)
-    limits = Limits(spec.max_rounds - len(inputs.own_rounds), most, spec.max_pools_per_round or UNLIMITED)
-    spent = max(settings.released.spent, KEPT_FOR_EARLY * inputs.error * settings.release.early)
-    answer = next_pools(standing, limits, inputs.error - spent)
-    if settings.release.confirm and limits.rounds > 0 and most > 0:
-        answer = _with_confirmations(inputs, standing, answer, most)
+    answer = next_round(inputs, standing, limits_of(inputs, spec))
     if isinstance(answer, str):
         why = f"The follow-up of late amplifications is not finished. {answer}" if calls.settled else answer
         return Finding(calls.warned(why) if inputs.is_last else None)
     notes = standing.notes()
-    if (answer.sizes() == 1).sum() > max(settings.samples / 2, 8):
+    if (answer.sizes() == 1).sum() > max(inputs.settings.samples / 2, 8):
         notes["warning"] = ALONE_NOTE
     return NextRound(answer, notes)
+
+
+def limits_of(inputs: StageInput, spec: Refine) -> Limits:
+    most = min(inputs.pools_left, spec.max_pools_per_round or inputs.pools_left)
+    return Limits(spec.max_rounds - len(inputs.own_rounds), most, spec.max_pools_per_round or UNLIMITED)
+
+
+def next_round(inputs: StageInput, standing: Standing, limits: Limits) -> Listed | str:
+    """With room left for early releases, and with any confirmations. A text says why there can be none."""
+    rule = inputs.settings.release
+    spent = max(inputs.settings.released.spent, KEPT_FOR_EARLY * inputs.error * rule.early)
+    answer = next_pools(standing, limits, inputs.error - spent)
+    may_confirm = rule.confirm and limits.rounds > 0 and limits.pools > 0
+    return _with_confirmations(inputs, standing, answer, limits.pools) if may_confirm else answer
+
+
+def has_work_left(standing: Standing) -> bool:
+    return any(_has_work_left(belief, standing.errors[name]) for name, belief in standing.beliefs.items())
 
 
 def _has_work_left(belief: CountBelief | LoadBelief, error: float) -> bool:

@@ -106,12 +106,13 @@ def _by_the_textbook(belief: Belief, calls: Calls) -> Calls:
 def overturned(belief: Belief) -> Array:
     """The samples released as negative that the evidence no longer clears."""
     settings, error = belief.inputs.settings, belief.inputs.error
+    alarm = RECALL * max(settings.release.below or 0, settings.whole_error or error)
     released, rule = settings.released, settings.release
     sound = np.setdiff1d(released.negatives, list(belief.changed_tubes))
     if rule.textbook:
         return np.setdiff1d(released.negatives, sound[by_readings(belief)[sound] == NEGATIVE])
     sound = np.setdiff1d(sound, belief.posterior.best)
-    sound = sound[belief.chances[sound] < min(RECALL * max(rule.below or 0, error), 0.5)]
+    sound = sound[belief.chances[sound] < min(alarm, 0.5)]
     if released.corrected:
         sound = np.setdiff1d(sound, belief.never_cleared)
         sound = sound[belief.chances[sound] < rule.below] if rule.below else within(sound, belief.chances, 2 * error)

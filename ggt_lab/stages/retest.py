@@ -16,22 +16,27 @@ from ggt_lab.stages.standing import Standing
 def retest(inputs: StageInput, spec: Retest) -> NextRound | Finding:
     """One round. There is another only for late samples or, by the textbook, for any that still lack a reading."""
     belief = belief_of(inputs)
+    if len(samples := to_retest(belief, spec, not inputs.own_rounds)):
+        return NextRound(alone(inputs.settings.samples, samples), Standing(inputs, {SOLE_TARGET: belief}).notes())
+    return Finding(released_calls(belief) if inputs.is_last else None)
+
+
+def to_retest(belief: Belief, spec: Retest, is_first: bool) -> Array:
+    inputs = belief.inputs
     if inputs.settings.release.textbook:
         chosen = (by_readings(belief) < NEGATIVE) & (inputs.alone.tries < CONFIRMATION_TRIES)
     else:
         chosen = _in_doubt(belief, spec)
-        if inputs.own_rounds:
+        if not is_first:
             chosen &= np.isin(np.arange(len(chosen)), inputs.settings.late) & (inputs.alone.tries == 0)
     chosen[unscreened(inputs)] = False
-    if len(samples := np.flatnonzero(chosen & (inputs.uses_left > 0))):
-        return NextRound(alone(len(chosen), samples), Standing(inputs, {SOLE_TARGET: belief}).notes())
-    return Finding(released_calls(belief) if inputs.is_last else None)
+    return np.flatnonzero(chosen & (inputs.uses_left > 0))
 
 
 def _in_doubt(belief: Belief, spec: Retest) -> Array:
     inputs, p, best = belief.inputs, belief.posterior.probabilities, belief.posterior.best
     # Where positives are rarer than `error`, a sample is in doubt until its chance has at least halved.
-    chosen = p > min(inputs.error, max(float(p.sum()), 1) / (2 * len(p)))
+    chosen = p > min(inputs.settings.whole_error or inputs.error, max(float(p.sum()), 1) / (2 * len(p)))
     chosen[over_the_rule(belief) if inputs.settings.release.below else belief.unseen] = True
     if spec.samples == "doubtful" and not inputs.settings.release.confirm:
         chosen &= p < 1 - inputs.error / max(len(best), 1)

@@ -12,6 +12,7 @@ import numpy as np
 from ggt_lab.base.arrays import NEGATIVE, nobody
 from ggt_lab.decoders.aside import within
 from ggt_lab.stages.belief import CountBelief
+from ggt_lab.stages.blocks import blocks_of
 from ggt_lab.stages.interface import Review, StageInput
 from ggt_lab.stages.release import by_readings, overturned
 from ggt_lab.stages.settings import EARLY_SHARE
@@ -21,6 +22,17 @@ FIRST_SHARE = 2 / 3  # of what is left for early releases, for the next one
 
 
 def review(inputs: StageInput) -> Review:
+    if not (blocks := blocks_of(inputs)):
+        return _review(None, inputs)
+    each = list(zip(blocks, inputs.workers(_review, None, [block.inputs for block in blocks]), strict=True))
+    return Review(
+        np.concatenate([block.samples[own.cleared] for block, own in each]),
+        np.concatenate([own.chances for _, own in each]),
+        np.concatenate([block.samples[own.recalled] for block, own in each]),
+    )
+
+
+def _review(_: None, inputs: StageInput) -> Review:
     settings, beliefs = inputs.settings, list(Standing.of(inputs).beliefs.values())
     released, rule = settings.released, settings.release
     still_listed = reduce(np.union1d, (belief.posterior.best for belief in beliefs))

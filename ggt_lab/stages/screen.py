@@ -20,6 +20,7 @@ from ggt_lab.pools.sets import Bernoulli, Listed
 from ggt_lab.protocol.stages import Screen
 from ggt_lab.stages import sizing
 from ggt_lab.stages.belief import belief_of
+from ggt_lab.stages.blocks import stretches
 from ggt_lab.stages.interface import Finding, NextRound, StageInput
 from ggt_lab.stages.loads.screen import screen_shape
 from ggt_lab.stages.loads.sizing import out_of_reach
@@ -217,8 +218,16 @@ def _balanced_for_loads(inputs: StageInput, spec: Screen, assay: Qpcr) -> NextRo
 
 def _dealt(inputs: StageInput, spec: Screen, pools: int, size: int, room: Array) -> NextRound:
     settings, high = inputs.settings, _counts(inputs)[1]
-    earlier = Listed.joined(settings.samples, [r.pools for r in inputs.history if isinstance(r.pools, Listed)])
-    plan = NextRound(designs.balanced(pools, size, room, np.random.default_rng(inputs.seed("design")), earlier))
+    rng, n = np.random.default_rng(inputs.seed("design")), settings.samples
+    if (
+        len(parts := stretches(settings, _counts(inputs)[0], size)) > 1
+        and not inputs.is_last
+        and pools >= 2 * len(parts)
+    ):
+        plan = NextRound(designs.balanced_within(parts, pools, size, room, rng))
+    else:
+        earlier = Listed.joined(n, [r.pools for r in inputs.history if isinstance(r.pools, Listed)])
+        plan = NextRound(designs.balanced(pools, size, room, rng, earlier))
     if spec.pools == "auto" and settings.hinted_count is None and inputs.estimate.count is None and inputs.is_last:
         note = f"Nothing says how many positives to expect, so the round is sized for {high:,}. Set `prevalence`."
         return replace(plan, notes={"warning": note})

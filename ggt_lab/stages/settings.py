@@ -57,6 +57,7 @@ class Settings:
     controls: ControlCounts = NO_CONTROLS  # as the plates so far have read, for an assay in doubt
     panel: Panel = PLAIN
     targets: Mapping[str, TargetSettings] = field(default_factory=dict)  # empty where the panel is plain
+    whole_error: float | None = None  # the campaign's, where these are the settings of one block
     uses_cap: int | None = None  # the protocol's own, where `max_uses` also follows from the volumes
     release: Release = field(default_factory=Release)
     released: Released = field(default_factory=Released)
@@ -68,15 +69,18 @@ class Settings:
         count = len(self.targets)
         if not count:
             return {SOLE_TARGET: self}
+        shared = replace(self.with_share_of_error(1 / count), panel=PLAIN, targets={}, whole_error=self.whole_error)
+        shared = replace(shared, released=replace(self.released, spent=self.released.spent / count))
+        return {name: replace(shared, **own._asdict()) for name, own in self.targets.items()}
+
+    def with_share_of_error(self, share: float) -> "Settings":
         stages = tuple(
-            stage.model_copy(update={"error": stage.error / count})
+            stage.model_copy(update={"error": stage.error * share})
             if isinstance(stage, Estimate | Screen) and stage.error
             else stage
             for stage in self.stages
         )
-        released = replace(self.released, spent=self.released.spent / count)
-        shared = replace(self, error=self.error / count, stages=stages, panel=PLAIN, targets={}, released=released)
-        return {name: replace(shared, **own._asdict()) for name, own in self.targets.items()}
+        return replace(self, error=self.error * share, stages=stages, whole_error=self.whole_error or self.error)
 
     def after(self, released: Released) -> "Settings":
         """A release by the lab's own rule states its risk, and takes none of `error`."""

@@ -18,6 +18,7 @@ from ggt_lab.stages.release import released_calls
 class Standing:
     inputs: StageInput
     beliefs: Mapping[str, CountBelief | LoadBelief]
+    allowed: float | None = None  # in place of the stage's error
 
     @classmethod
     def of(cls, inputs: StageInput) -> "Standing":
@@ -32,7 +33,9 @@ class Standing:
 
     @cached_property
     def errors(self) -> dict[str, float]:
-        return allowed_errors({name: own.posterior.confidence for name, own in self.beliefs.items()}, self.inputs.error)
+        return allowed_errors(
+            {name: own.posterior.confidence for name, own in self.beliefs.items()}, self.allowed or self.inputs.error
+        )
 
     @cached_property
     def calls(self) -> Calls:
@@ -41,5 +44,7 @@ class Standing:
     def notes(self) -> dict[str, Any]:
         """What was believed when a round was planned. The targets' counts are added up."""
         counts = [sum(belief.count_at(at) for belief in self.beliefs.values()) for at in (0.025, 0.5, 0.975)]
-        in_doubt = len(self.calls.undetermined) + len(self.calls.unsure(self.inputs.error))
+        in_doubt = len(self.calls.undetermined) + len(
+            self.calls.unsure(self.inputs.settings.whole_error or self.inputs.error)
+        )
         return {"confidence": self.confidence, "count_range": counts, "in_doubt": in_doubt}

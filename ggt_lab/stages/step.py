@@ -9,6 +9,8 @@ from ggt_lab.base.errors import counted
 from ggt_lab.decoders.calls import Calls
 from ggt_lab.pools.sets import Listed
 from ggt_lab.protocol.stages import Estimate, Refine, Retest, Screen
+from ggt_lab.stages.blocks import blocks_of
+from ggt_lab.stages.blockwise import by_blocks
 from ggt_lab.stages.estimate import rough, sequential
 from ggt_lab.stages.interface import Finding, NextRound, StageInput
 from ggt_lab.stages.lom import lom
@@ -25,7 +27,10 @@ ESTIMATES = {"lom": lom, "sequential": sequential, "rough": rough}
 
 def step(inputs: StageInput) -> NextRound | Finding:
     spec = inputs.settings.stages[inputs.stage]
-    if isinstance(spec, Refine):
+    decodes = isinstance(spec, Screen) and spec.decoder == "posterior" and inputs.is_last and inputs.own_rounds
+    if (decodes or isinstance(spec, Refine | Retest)) and (blocks := blocks_of(inputs)):
+        answer = by_blocks(inputs, blocks, spec)
+    elif isinstance(spec, Refine):
         answer = refine(inputs, spec)
     else:
         answer = for_all(inputs, {name: _of_one_target(own, spec) for name, own in inputs.by_target().items()})
@@ -108,7 +113,9 @@ def _over_caps(inputs: StageInput, plan: NextRound, stage: str) -> str | None:
 
 def _cut_short(inputs: StageInput, why: str) -> Finding:
     if inputs.history and all(isinstance(round_.pools, Listed) for round_ in inputs.history):
-        return Finding(replace(Standing.of(inputs).calls, settled=False).warned(why))
+        found = by_blocks(inputs, blocks, None) if (blocks := blocks_of(inputs)) else Finding(Standing.of(inputs).calls)
+        assert isinstance(found, Finding)
+        return Finding(found.calls and replace(found.calls, settled=False).warned(why))
     return Finding(Calls.nothing(inputs.settings.samples, why))
 
 

@@ -77,7 +77,7 @@ def _repeats(inputs: StageInput, found: Explanation, chosen: list[Array]) -> lis
     left, repeats = inputs.uses_left - planned, []
     # When each sample was last in a pool that was read, by round.
     rounds = found.evidence.read.round_numbers
-    latest = np.where(planned > 0, len(inputs.history) + 1, 0)
+    latest = np.where(planned > 0, rounds.max(initial=0) + 1, 0)
     np.maximum.at(latest, pools.members, np.repeat(rounds, pools.sizes()))
     late = found.evidence.past_cut_off
     owed = [pools[pool] for pool in found.unexplained if (latest[pools[pool]] <= rounds[pool]).all()]

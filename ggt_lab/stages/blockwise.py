@@ -1,0 +1,106 @@
+"""Asking each block of a large campaign, in parallel, and making one answer of theirs.
+
+Each block plans for its share of `error`. The campaign ends once their risks add up to no more than the whole, so the
+many blocks that end below their share make room for the few that are slow.
+"""
+
+import math
+from dataclasses import replace
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from ggt_lab.decoders.blocks import of_all_blocks
+from ggt_lab.decoders.calls import Calls
+from ggt_lab.pools.sets import Listed
+from ggt_lab.protocol.stages import AnyStage, Refine, Retest
+from ggt_lab.stages import refine
+from ggt_lab.stages.blocks import Block
+from ggt_lab.stages.interface import Finding, NextRound, StageInput
+from ggt_lab.stages.retest import to_retest
+from ggt_lab.stages.rounds import Limits
+from ggt_lab.stages.standing import Standing
+
+HASTE = 0.5  # for each factor e in the blocks: how much dearer a round is, since the slowest block sets the pace
+ROUNDS_AIMED_AT = 5  # of `refine`
+
+
+class Question(NamedTuple):
+    spec: AnyStage | None  # None asks only for the calls
+    limits: Limits | None
+    error: float  # the whole campaign's
+    is_first: bool  # the stage has issued no round yet
+
+
+class Answer(NamedTuple):
+    risk: float
+    calls: Calls  # within the block's own share
+    lenient: Calls  # as if it had all of `error`
+    is_content: bool  # with all of `error`, it would ask for nothing more
+    pools: Listed | str | None  # a text says why there are none
+    notes: dict[str, Any]
+
+
+def _answer(question: Question, inputs: StageInput) -> Answer:
+    spec, pools = question.spec, None
+    standing = Standing.of(replace(inputs, reserving=isinstance(spec, Refine) and inputs.settings.release.confirm))
+    lenient = replace(standing, allowed=question.error)
+    risk = sum(1 - belief.posterior.confidence + belief.overspent for belief in standing.beliefs.values())
+    is_content = not refine.has_work_left(lenient) if isinstance(spec, Refine) else True
+    if isinstance(spec, Refine) and question.limits and refine.has_work_left(standing):
+        pools = refine.next_round(inputs, standing, question.limits)
+    elif isinstance(spec, Retest):
+        chosen = [to_retest(belief, spec, question.is_first) for belief in standing.beliefs.values()]
+        pools = Listed.of(inputs.settings.samples, np.unique(np.concatenate(chosen))[:, None].tolist())
+        is_content = not len(pools)
+    return Answer(risk, standing.calls, lenient.calls, is_content, pools, standing.notes())
+
+
+def by_blocks(inputs: StageInput, blocks: list[Block], spec: AnyStage | None) -> NextRound | Finding:
+    """For `refine`, `retest`, or with None the calls as they stand."""
+    limits = refine.limits_of(inputs, spec) if isinstance(spec, Refine) else None
+    question = Question(
+        spec, limits and _of_one_block(inputs, limits, len(blocks)), inputs.error, not inputs.own_rounds
+    )
+    answers = inputs.workers(_answer, question, [block.inputs for block in blocks])
+    rule = inputs.settings.release
+    is_sure = bool(rule.below or rule.textbook) or sum(answer.risk for answer in answers) <= inputs.error
+    is_over = is_sure and all(answer.is_content for answer in answers)
+    if not is_over and len(pools := _together(inputs.settings.samples, blocks, answers, limits)):
+        return NextRound(pools, _notes(answers))
+    if spec and not inputs.is_last:
+        return Finding()
+    each = [(block.samples, own.lenient if is_sure else own.calls) for block, own in zip(blocks, answers, strict=True)]
+    calls = of_all_blocks(inputs.settings.samples, each)
+    whys = [] if is_over else [answer.pools for answer in answers if isinstance(answer.pools, str)]
+    return Finding(replace(calls, settled=calls.settled and is_sure).warned(*[*dict.fromkeys(whys)][:3]))
+
+
+def _of_one_block(inputs: StageInput, limits: Limits, blocks: int) -> Limits:
+    rounds = min(limits.rounds, max(ROUNDS_AIMED_AT - len(inputs.own_rounds), 2))
+    return Limits(rounds, limits.pools, max(limits.per_round // blocks, 1), 1 + HASTE * math.log(blocks))
+
+
+def _together(samples: int, blocks: list[Block], answers: list[Answer], limits: Limits | None) -> Listed:
+    """Where they are too many, each block keeps the same share of its first pools."""
+    parts = [
+        Listed(samples, answer.pools.starts, block.samples[answer.pools.members].astype(np.int32))
+        for block, answer in zip(blocks, answers, strict=True)
+        if isinstance(answer.pools, Listed)
+    ]
+    pools = Listed.joined(samples, parts)
+    if limits is None or len(pools) <= limits.pools:
+        return pools
+    ranks = np.concatenate([np.arange(len(part)) / len(part) for part in parts])
+    return pools.take(np.sort(np.argsort(ranks, kind="stable")[: limits.pools]))
+
+
+def _notes(answers: list[Answer]) -> dict[str, Any]:
+    """The blocks' counts are independent, so their spreads add in squares."""
+    low, middle, high = np.array([answer.notes["count_range"] for answer in answers]).T
+    total = int(middle.sum())
+    return {
+        "confidence": math.prod(answer.notes["confidence"] for answer in answers),
+        "count_range": [total - round(math.hypot(*(middle - low))), total, total + round(math.hypot(*(high - middle)))],
+        "in_doubt": sum(answer.notes["in_doubt"] for answer in answers),
+    }
