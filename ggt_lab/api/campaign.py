@@ -98,7 +98,7 @@ class Campaign:
         The options are those of `ggt-lab submit`: plate, from_plate, target, turned, anyway, dry_run, replace, reason,
         void and by.
         """
-        request, setup = Request(**options), self.record().setup
+        request, setup = Request(**_texts_checked(options)), self.record().setup
         if not readouts and not request.void:
             raise GgtLabError("give at least one readout, or a plate to void")
         uploads = [as_upload(each, setup) if isinstance(each, Mapping) else _upload(each) for each in readouts]
@@ -112,7 +112,7 @@ class Campaign:
         pipetted_to and by.
         """
         what |= {key: [what[key]] for key in ("drop", "without", "with_") if isinstance(what.get(key), str)}
-        asked = amending.Amendment(reason, add=None if add is None else _upload(add), **what)
+        asked = amending.Amendment(reason, add=None if add is None else _upload(add), **_texts_checked(what))
         with self._journal(publishes=True) as journal:
             return amending.amend(journal, asked)
 
@@ -207,6 +207,13 @@ def _taking_turns() -> Iterator[None]:
     finally:
         if is_mine:
             _TURN.release()
+
+
+def _texts_checked(options: dict[str, Any]) -> dict[str, Any]:
+    for key in ("plate", "from_plate", "target", "void", "reason", "by", "pool", "repipetted", "pipetted_to"):
+        if not isinstance(options.get(key), str | None):
+            raise GgtLabError(f"{key} is {options[key]!r:.60}; give one name, as text")
+    return options
 
 
 def _upload(file: PathLike | Upload) -> Upload:

@@ -104,7 +104,10 @@ def check_ids(ids: Sequence[str]) -> Sequence[str]:
     return ids
 
 
-def read_sample_sheet(data: bytes, file: str, named: SheetColumns, carry: Sequence[str] = ()) -> SampleSheet:
+def read_sample_sheet(
+    data: bytes, file: str, named: SheetColumns, carry: Sequence[str] = (), *, needs_all: bool = True
+) -> SampleSheet:
+    """`carry` are further columns to keep."""
     problems: list[str] = []
     table, empty_places = _without_empty_places(find_samples(data, file, named), problems)
     if not 0 < len(table.rows) <= limits.SAMPLES and not problems:
@@ -115,7 +118,7 @@ def read_sample_sheet(data: bytes, file: str, named: SheetColumns, carry: Sequen
     unit, header = "volume" if "volume" in table.columns else "millilitres", table.sheet.rows[table.header]
     factor = 1000 if unit in table.columns and key(header[table.columns[unit]]).endswith("ml") else 1
     volumes = _numbers(table, unit, lambda v: 0 <= v <= 1e9, "a number that is not negative", problems)
-    carried = _carried(table, carry, problems)
+    carried = _carried(table, [name for name in carry if needs_all or key(name) in map(key, header)], problems)
     refuse(problems)
     volumes = volumes and tuple(None if volume is None else volume * factor for volume in volumes)
     columns = {role: header[at] for role, at in table.columns.items() if any(table.text(r, role) for r in table.rows)}

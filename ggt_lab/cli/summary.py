@@ -48,7 +48,7 @@ def next_steps(record: Record, folder: Path, flags: Sequence[str] = (), *, runni
     round_, resume = record.pending, resume_command(record, folder, flags)
     if record.calls:
         yield f"Next: open {folder / 'report.html'}" + (
-            "" if record.calls.settled else f"; once you have followed the warnings' advice: {resume}"
+            "" if record.calls.settled else f"; after any change that is advised: {resume}"
         )
         if record.setup.files_lab and not any(own["valid"] for own in signatures(record)):
             yield f"  To sign it off:  {command('sign', folder, '--by', 'NAME')}"
@@ -68,7 +68,9 @@ def next_steps(record: Record, folder: Path, flags: Sequence[str] = (), *, runni
         if (record.issued[-1].readings.states == AWAITED).all():
             fresh = record.to_do(round_.number)
             yield (
-                f"Next: fill {listed(plates)} from the fresh {files / 'bench.html'} or a worklist beside it, skipping "
+                f"Next: test the pools of {listed(plates)}."
+                if fresh and not fresh.transfers
+                else f"Next: fill {listed(plates)} from the fresh {files / 'bench.html'} or a worklist beside it, skipping "
                 "what you have already pipetted, and test the pools."
                 if fresh
                 else f"Next: fill {listed(plates)} from {files / 'pools.csv'} (or bench.html or a worklist beside it), "

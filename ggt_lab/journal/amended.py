@@ -13,22 +13,23 @@ from ggt_lab.protocol.labs import Volumes
 
 @dataclass(frozen=True, eq=False)
 class Amended:
+    intended: Listed  # as issued, less the dropped samples
     held: Listed  # in the wells
     taken: Listed  # from the tubes. A sample that missed its pool may still have been drawn, so it stays here.
-    planned: Listed  # as issued, less what has been pipetted or must not be
-    times: Array  # [pools]: how often each was pipetted
     spoilt: Array  # [pools]
+    pipetted: Array  # [pools]: the samples before this one are known to have been pipetted
+    earlier_lots: tuple[Listed, ...] = ()  # what was taken for plates that were then made again
     lost: tuple[tuple[int, float], ...] = ()  # a sample and its µL, for each draw that may have reached no well
     to_do: Listed | None = None  # what fresh worklists hold; None while those that were issued stand
 
     @classmethod
     def of(cls, issued: Round) -> "Amended":
         pools = issued.pools.listed()
-        return cls(pools, pools, pools, np.ones(len(pools), int), np.zeros(len(pools), bool))
+        return cls(pools, pools, pools, np.zeros(len(pools), bool), np.zeros(len(pools), int))
 
     def dropping(self, samples: Array, where: Array) -> "Amended":
-        held, taken, planned = (pools.without(samples, where) for pools in (self.held, self.taken, self.planned))
-        return replace(self, held=held, taken=taken, planned=planned)
+        intended, held, taken = (pools.without(samples, where) for pools in (self.intended, self.held, self.taken))
+        return replace(self, intended=intended, held=held, taken=taken)
 
     def correcting(self, pool: int, without: Array, added: Array) -> "Amended":
         def with_added(pools: Listed) -> Listed:
@@ -36,19 +37,34 @@ class Amended:
                 pools.samples, [np.union1d(own, added) if at == pool else own for at, own in enumerate(pools)]
             )
 
-        here = np.arange(len(self.held)) == pool
-        held, planned = self.held.without(without, here), self.planned.without(np.append(without, added), here)
-        return replace(self, held=with_added(held), taken=with_added(self.taken), planned=planned)
+        held = self.held.without(without, np.arange(len(self.held)) == pool)
+        return replace(self, held=with_added(held), taken=with_added(self.taken))
 
-    def reissued(self, issued: Round, done: Array) -> "Amended":
-        """With fresh worklists, for the pools that are still awaited and the samples that are not `done`."""
-        planned = self.planned.without(done)
-        everyone = np.arange(planned.samples)
-        return replace(self, planned=planned, to_do=planned.without(everyone, ~unread(issued) | self.spoilt))
+    def remade(self, plate: Array, issued: Round) -> "Amended":
+        """A pool that is still unread is now in a new well, to which nothing that went wrong in the old one applies."""
+        fresh = plate & unread(issued)
+
+        def afresh(pools: Listed) -> Listed:
+            return Listed.of(pools.samples, [self.intended[at] if fresh[at] else own for at, own in enumerate(pools)])
+
+        return replace(
+            self,
+            held=afresh(self.held),
+            taken=afresh(self.taken),
+            spoilt=self.spoilt & ~fresh,
+            pipetted=np.where(fresh, 0, self.pipetted),
+            earlier_lots=(*self.earlier_lots, self.taken.without(np.arange(self.taken.samples), ~plate)),
+        )
+
+    def reissued(self, issued: Round) -> "Amended":
+        """With fresh worklists: what was intended, and is recorded as in its well, but is not known to be there yet."""
+        wanted = self.intended.minus(self.intended.minus(self.held))
+        firsts = np.where(unread(issued) & ~self.spoilt, self.pipetted, wanted.samples)
+        return replace(self, to_do=wanted.keeping(wanted.members >= np.repeat(firsts, wanted.sizes())))
 
     def widened(self, samples: int) -> "Amended":
-        held, taken, planned = (replace(pools, samples=samples) for pools in (self.held, self.taken, self.planned))
-        return replace(self, held=held, taken=taken, planned=planned)
+        intended, held, taken = (replace(pools, samples=samples) for pools in (self.intended, self.held, self.taken))
+        return replace(self, intended=intended, held=held, taken=taken)
 
     def applied_to(self, issued: Round, volumes: Volumes | None) -> Round:
         """A spoilt or empty pool has failed, whatever it reads. Each transfer keeps its volume as issued."""
@@ -56,14 +72,10 @@ class Amended:
         cts = None if readings.cts is None else np.where(void, np.nan, readings.cts)
         states = np.where(void, np.int8(FAILED), readings.states)
         each = [volumes.transfer_into(size) if volumes else 0.0 for size in issued.pools.sizes().tolist()]
-        uses, microlitres = (
-            np.bincount(self.taken.members, np.repeat(by_pool, self.taken.sizes()), self.taken.samples)
-            for by_pool in (self.times, self.times * each)
-        )
-        for sample, volume in self.lost:
-            uses[sample] += 1
-            microlitres[sample] += volume
-        drawn = Drawn(uses.astype(np.int64), microlitres)
+        lots = (self.taken, *self.earlier_lots)
+        samples = np.concatenate([*(lot.members for lot in lots), np.array([at for at, _ in self.lost], np.int32)])
+        draws = np.concatenate([*(np.repeat(each, lot.sizes()) for lot in lots), [volume for _, volume in self.lost]])
+        drawn = Drawn(*(np.bincount(samples, weights, self.held.samples) for weights in (None, draws)))
         return replace(issued, pools=self.held, readings=Readings(states, cts, readings.reads), drawn=drawn)
 
 

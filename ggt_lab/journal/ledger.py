@@ -25,7 +25,9 @@ class Release(NamedTuple):
     moment: Moment
     samples: Array  # whose call is new, or is taken back
     replaces: Array  # [samples of it]: the call that had gone out before, or AWAITED
+    states: Array  # [samples of it]: the call that goes out now, or AWAITED
     calls: Calls
+    cleared_to: Mapping[int, float]  # by sample, for an early release under `qpcr`
 
     @property
     def recalled(self) -> Array:
@@ -45,6 +47,7 @@ class Ledger:
     releases: tuple[Release, ...] = ()
     spent: float = 0.0
     corrected: bool = False  # the evidence or the protocol has changed under the calls that are out
+    new_evidence: bool = False  # and it was the evidence
     needs_review: bool = False
 
     @cached_property
@@ -68,8 +71,11 @@ class Ledger:
             times[release.samples] = release.moment.time
         return np.where(self.out[ALL_TARGETS].states == AWAITED, "", times) if self.out else times
 
-    def doubted(self) -> "Ledger":
-        return replace(self, corrected=bool(self.out), needs_review=True)
+    def doubted(self, *, by_evidence: bool = True) -> "Ledger":
+        is_out = bool(self.out)
+        return replace(
+            self, corrected=is_out, new_evidence=self.new_evidence or (is_out and by_evidence), needs_review=True
+        )
 
     def widened(self, samples: int) -> "Ledger":
         def wider(values: Array, filler: float) -> Array:
@@ -90,7 +96,9 @@ class Ledger:
             states[cleared], chances[cleared] = NEGATIVE, review["chances"]
             out[name] = Out(states, chances)
         reviewed = replace(self, spent=self.spent + sum(review["chances"]), needs_review=False)
-        return reviewed._with(out, moment, _as_calls(out))
+        return reviewed._with(
+            out, moment, _as_calls(out), dict(zip(cleared.tolist(), review.get("cleared_to", ()), strict=False))
+        )
 
     def after_calls(self, calls: Calls, moment: Moment, samples: int, error: float) -> "Ledger":
         """An unsure positive goes out only once the campaign is done."""
@@ -101,15 +109,23 @@ class Ledger:
             states[own.positives] = POSITIVE
             states[own.undetermined] = states[calls.undetermined] = states[withheld] = AWAITED
             out[name] = Out(states, np.full(samples, np.nan) if own.probabilities is None else own.probabilities)
-        return replace(self, corrected=False, needs_review=False)._with(out, moment, calls)
+        return replace(self, corrected=False, new_evidence=False, needs_review=False)._with(out, moment, calls, {})
 
-    def _with(self, out: dict[str, Out], moment: Moment, calls: Calls) -> "Ledger":
+    def _with(self, out: dict[str, Out], moment: Moment, calls: Calls, cleared_to: Mapping[int, float]) -> "Ledger":
         nothing = _nothing_out(len(out[ALL_TARGETS].states))
         before = {name: self.out.get(name, nothing).states for name in out}
         changed = np.flatnonzero(np.any([own.states != before[name] for name, own in out.items()], axis=0))
         if not len(changed):
             return self
-        release = Release(len(self.releases) + 1, moment, changed, before[ALL_TARGETS][changed], calls)
+        release = Release(
+            len(self.releases) + 1,
+            moment,
+            changed,
+            before[ALL_TARGETS][changed],
+            out[ALL_TARGETS].states[changed],
+            calls,
+            cleared_to,
+        )
         return replace(self, out=out, releases=(*self.releases, release))
 
 

@@ -77,7 +77,10 @@ def change_protocol(journal: Journal, keys: Mapping[str, Any], by: str | None) -
         changes = accepted_changes(record, new, "protocol") if record.rounds else None
         before, after = old.protocol, new.protocol
         if changes is None or (before.samples, before.release.columns) != (after.samples, after.release.columns):
-            raise GgtLabError("the samples and their columns, and anything before the first round, need a new start")
+            raise GgtLabError(
+                "the samples, their columns, and anything before the first round, are changed in the files; "
+                "then use `ggt-lab run`"
+            )
         if fixed := [change for change in changes if change.startswith(ON_WORKLISTS) or _adds_a_design(before, after)]:
             raise GgtLabError(f"{fixed[0]}, which needs the protocol's file; edit that, and use `ggt-lab run`")
         report(document, (pair for pair in problems(new) if not isinstance(pair[1], Objection)))

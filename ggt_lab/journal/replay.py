@@ -31,7 +31,7 @@ def _protocol(record: Record, event: Event, _: Moment) -> Record:
     setup = events.setup_of(event)
     for body in record.bodies("amendment"):
         setup = _amended_setup(setup, body)
-    return replace(record, setup=setup, findings=(), ledger=record.ledger.doubted())
+    return replace(record, setup=setup, findings=(), ledger=record.ledger.doubted(by_evidence=False))
 
 
 def _round(record: Record, event: Event, _: Moment) -> Record:
@@ -70,10 +70,11 @@ def _stage(record: Record, event: Event, moment: Moment) -> Record:
 
 
 def _release(record: Record, event: Event, moment: Moment) -> Record:
-    """Without `release.early`, calls that were put in doubt stand again only at the end."""
+    """Without `release.early`, calls that new evidence put in doubt stand again only at the end."""
     protocol = record.setup.protocol
     ledger = record.ledger.after_review(event.body, list(protocol.targets), moment, record.setup.samples.count)
-    return replace(record, ledger=replace(ledger, corrected=ledger.corrected and not protocol.release.early))
+    still = ledger.new_evidence and not protocol.release.early
+    return replace(record, ledger=replace(ledger, corrected=still, new_evidence=still))
 
 
 def _amended_setup(setup: Setup, body: Body) -> Setup:
@@ -98,8 +99,8 @@ def _amendment(record: Record, event: Event, _: Moment) -> Record:
         changed[body.get("pools", [])] |= "without" in body
         if (changed & ~unread(issued)).any():
             record = replace(record, ledger=record.ledger.doubted())
-        if unread(issued).any() and "repipetted" not in body:
-            after = after.reissued(issued, np.arange(body.get("pipetted", 0)))
+        if unread(issued).any() and (before.to_do or "repipetted" not in body):
+            after = after.reissued(issued)
         record = _with_round(record, issued, after)
     return record
 
@@ -109,7 +110,9 @@ def _amended_round(before: Amended, issued: Round, body: Body) -> Amended:
     if "drop" in body:
         return before.dropping(np.array(body["drop"]), unread(issued) | bool(body["from_round"]))
     if "repipetted" in body:
-        return replace(before, times=before.times + named)
+        return before.remade(named, issued)
+    if "pipetted" in body:
+        return replace(before, pipetted=np.full(len(named), body["pipetted"]))
     if "spoilt" in body:
         return replace(before, spoilt=before.spoilt | named)
     return before.correcting(body["pools"][0], *(np.array(body[key], np.int64) for key in ("without", "with")))

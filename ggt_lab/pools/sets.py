@@ -88,15 +88,16 @@ class Listed:
         own, theirs = (
             np.repeat(np.arange(len(each)) * self.samples, each.sizes()) + each.members for each in (self, other)
         )
-        return self._keeping(~np.isin(own, theirs, assume_unique=True))
+        return self.keeping(~np.isin(own, theirs, assume_unique=True))
 
-    def _keeping(self, kept: Array) -> "Listed":
+    def keeping(self, kept: Array) -> "Listed":
+        """The same pools, with only the transfers that are flagged."""
         return Listed(self.samples, np.searchsorted(np.flatnonzero(kept), self.starts), self.members[kept])
 
     def without(self, chosen: Array, where: Array | None = None) -> "Listed":
         """The same pools with the chosen samples taken out of all or, by its flags, of those `where` says."""
         leaves = np.isin(self.members, chosen) & (where is None or np.repeat(where, self.sizes()))
-        return self._keeping(~leaves)
+        return self.keeping(~leaves)
 
     def count(self, chosen: Array) -> Array:
         """How many of the chosen samples each pool holds."""

@@ -3,13 +3,12 @@
 from collections.abc import Iterator
 from typing import Any, NamedTuple
 
-import numpy as np
-
+from ggt_lab.base.arrays import NEGATIVE, POSITIVE
 from ggt_lab.base.errors import counted, listed
 from ggt_lab.journal.events import Body
 from ggt_lab.journal.ledger import Release
 from ggt_lab.journal.record import Entry, Record
-from ggt_lab.labs.files.amending import described
+from ggt_lab.labs.files.amendment_words import described
 from ggt_lab.results.result import signatures
 
 MOST_TEXT = 600
@@ -85,11 +84,10 @@ def _readout(body: Body) -> str:
 
 
 def _release(record: Record, release: Release) -> list[str]:
-    called = np.setdiff1d(release.samples, release.calls.undetermined)
-    positives = len(np.intersect1d(called, release.calls.positives))
+    negatives, positives = (int((release.states == state).sum()) for state in (NEGATIVE, POSITIVE))
     recalled = listed(record.setup.samples.ids(release.recalled.tolist()), 20)
     return [
-        f"Release {release.number}: {len(called) - positives:,} negative, {positives:,} positive",
+        f"Release {release.number}: {negatives:,} negative, {positives:,} positive",
         f"RECALLED: {recalled}" if recalled else "",
     ]
 

@@ -56,6 +56,12 @@ def release_table(record: Record, release: Release) -> str:
     """Only the calls that are new. `replaces` is the call that a row takes back, so it marks a recall."""
     times = [release.moment.time] * record.setup.samples.count
     columns = _columns(record, release.calls, record.rounds[: release.moment.rounds], None, times)
+    names = np.array(columns["call"], object)
+    names[release.samples[release.states == AWAITED]] = "undetermined"
+    columns["call"] = names.tolist()
+    if release.cleared_to:
+        depths = (release.cleared_to.get(sample) for sample in range(len(names)))
+        columns["cleared_to_ct"] = [f"{ct:.1f}" if ct else "" for ct in depths]
     rows = (
         [*(column[sample] for column in columns.values()), "" if before == AWAITED else OUTCOME_NAMES[before]]
         for sample, before in zip(release.samples.tolist(), release.replaces.tolist(), strict=True)

@@ -1,46 +1,56 @@
 """The warnings that name samples, since no decoder knows their ids."""
 
 from collections.abc import Iterator
+from itertools import product
 
 import numpy as np
 
-from ggt_lab.base.arrays import NEGATIVE
+from ggt_lab.base.arrays import AWAITED, NEGATIVE, OUTCOME_NAMES, POSITIVE
 from ggt_lab.base.errors import counted, listed
 from ggt_lab.base.stats import percent
 from ggt_lab.bench.samples import Samples
 from ggt_lab.decoders.calls import Calls, Hold
+from ggt_lab.journal.ledger import ALL_TARGETS
 from ggt_lab.journal.record import Record
 from ggt_lab.pools.panel import SOLE_TARGET
 
 MOST_NAMED = 20
-_NEW_SPECIMEN = "It stays undetermined, outside the confidence. Ask for a new specimen"
+_NEW_SPECIMEN = "Undetermined, and outside the confidence. Ask for a new specimen."
 _HOLDS = {
-    Hold.DROPPED: f"dropped before its pools had decided it. {_NEW_SPECIMEN}.",
+    Hold.DROPPED: f"dropped while still in doubt. {_NEW_SPECIMEN}",
     Hold.VANISHED: (
-        "would explain the positive pools that held it in the early rounds, yet its later pools read as if it were "
-        f"not there. Its tube may have run dry or been swapped, or those pools were contaminated. {_NEW_SPECIMEN}."
+        "would explain positive pools of the early rounds, but did not show in the later ones. The tube may have run "
+        f"dry or been swapped, or those pools were contaminated. {_NEW_SPECIMEN}"
     ),
     Hold.APPEARED: (
-        "its later pools read as if it were positive, and its early ones as if it were not. Its tube may have been "
-        f"swapped or contaminated between rounds. {_NEW_SPECIMEN}."
+        "seemed negative in the early rounds, and positive in the later ones. The tube may have been swapped or "
+        f"contaminated in between. {_NEW_SPECIMEN}"
     ),
-    Hold.UNCONFIRMED: f"positive by its pools, but not confirmed alone. {_NEW_SPECIMEN}.",
+    Hold.UNCONFIRMED: f"positive by the pools, but not confirmed alone. {_NEW_SPECIMEN}",
     Hold.NEGATIVE_ALONE: (
-        "positive by its pools, though it read negative alone, so calls.csv does not mark it as sure. With "
-        "`release: {confirm: true}` it would be tested again."
+        "positive by the pools, but negative when tested alone, and so not marked as sure in calls.csv. "
+        "`release: {confirm: true}` would repeat that test."
     ),
 }
 
 
 def of_recalls(record: Record) -> Iterator[str]:
+    """By what went out, and what stands now."""
     for release in record.ledger.releases:
-        for was, flags in (("negative", release.replaces == NEGATIVE), ("positive", release.replaces > NEGATIVE)):
-            if flags.any():
-                yield (
-                    f"RECALL {listed(record.setup.samples.ids(release.samples[flags].tolist()), 50)}: released as "
-                    f"{was}, and that no longer stands. Tell whoever received it. The list is in "
-                    f"releases/{release.number:03}.csv."
-                )
+        now = record.ledger.out[ALL_TARGETS].states[release.samples]
+        for was, state in product((NEGATIVE, POSITIVE), (POSITIVE, AWAITED, NEGATIVE)):
+            if (flags := (release.replaces == was) & (now == state)).any():
+                named = listed(record.setup.samples.ids(release.samples[flags].tolist()), 50)
+                file = f"The list is in releases/{release.number:03}.csv."
+                if was == state and (release.states[flags] != state).all():
+                    yield f"{named}: recalled for a time, and since released as {OUTCOME_NAMES[was]} again. {file}"
+                else:
+                    stands = "undetermined" if state == AWAITED else OUTCOME_NAMES[state].upper()
+                    stands += " for other targets" * (was == state)
+                    yield (
+                        f"RECALL {named}: released as {OUTCOME_NAMES[was]}, and now {stands}. Tell whoever "
+                        f"received it. {file}"
+                    )
     if record.ledger.corrected and record.ledger.needs_review and record.setup.releases_results:
         yield "The record changed after calls were released. Go on with the campaign, which checks them for a recall."
 

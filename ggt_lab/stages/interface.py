@@ -47,6 +47,7 @@ class Review(NamedTuple):
     cleared: Array
     chances: Array  # [cleared]
     recalled: Array
+    cleared_to: Array  # [cleared] under `qpcr`, with 0 where its pools rule out no load; else empty
 
 
 @dataclass(frozen=True, eq=False)
@@ -115,9 +116,7 @@ class StageInput:
         uses = sum((round_.uses() for round_ in self.history), np.zeros(self.settings.samples, int))
         if self.settings.uses_cap and (uses[samples] + 1 >= self.settings.uses_cap).any():
             return "If more is at hand, raise `pooling.max_uses` and run again."
-        return (
-            "Ask for new specimens, and give those tubes up with `ggt-lab amend --drop`, so that the rest can finish."
-        )
+        return "Ask for new specimens of the samples in doubt, and test those anew. The other calls stand."
 
     def by_target(self) -> dict[str, "StageInput"]:
         if self.settings.panel.is_plain:

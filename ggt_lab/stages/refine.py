@@ -138,4 +138,6 @@ def _why_none(standing: Standing) -> str:
                 f"There seem to be fewer than {visible} positives, which is the least this assay can see. No pool "
                 "can tell which they are, or whether there are any."
             )
+    if len(dry := np.setdiff1d(np.flatnonzero(inputs.uses_left <= 0), inputs.settings.dropped)):
+        return f"Too few samples have liquid left for any pool to tell more. {inputs.for_more_liquid(dry)}"
     return "No pool within the caps would tell anything more."

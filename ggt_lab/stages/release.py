@@ -7,6 +7,7 @@ import numpy as np
 from ggt_lab.base.arrays import NEGATIVE, POSITIVE, Array
 from ggt_lab.decoders.aside import within, wrong_chances
 from ggt_lab.decoders.calls import Calls, Hold
+from ggt_lab.protocol.stages import Screen
 from ggt_lab.stages.belief import Belief
 
 RECALL = 5  # times `error`, or times `release.below`: the chance at which later evidence overturns a release
@@ -63,6 +64,8 @@ def _with_dropped(belief: Belief, calls: Calls, error: float) -> Calls:
     if calls.confidence is not None:
         carried = float(wrong_chances(belief.posterior)[np.intersect1d(called, aside)].sum())
         calls = replace(calls, confidence=max(calls.confidence - carried, 0.0))
+    if len(aside) == settings.samples:
+        calls = replace(calls, confidence=None, basis=None)
     held = np.union1d(np.setdiff1d(aside, called), np.intersect1d(settings.dropped, calls.undetermined))
     return _withheld(belief, calls, dict.fromkeys(held.tolist(), Hold.DROPPED))
 
@@ -87,6 +90,9 @@ def by_readings(belief: Belief) -> Array:
     """[samples]: its latest reading alone; else NEGATIVE if any of its pools was; else AWAITED."""
     evidence, latest = belief.evidence, belief.inputs.alone.latest
     in_negative = evidence.pools.select(evidence.outcomes == NEGATIVE).uses() > 0
+    if any(isinstance(spec, Screen) and spec.design == "dorfman" for spec in belief.inputs.settings.stages):
+        # Each sample has one pool, so a second is an accident, and must not outweigh a positive one.
+        in_negative &= evidence.pools.select(evidence.outcomes == POSITIVE).uses() == 0
     return np.where((latest < NEGATIVE) & in_negative, NEGATIVE, latest)
 
 

@@ -11,7 +11,7 @@ import numpy as np
 
 from ggt_lab.base.arrays import NEGATIVE, nobody
 from ggt_lab.decoders.aside import within
-from ggt_lab.stages.belief import CountBelief
+from ggt_lab.stages.belief import CountBelief, LoadBelief
 from ggt_lab.stages.blocks import blocks_of
 from ggt_lab.stages.interface import Review, StageInput
 from ggt_lab.stages.release import by_readings, overturned
@@ -29,6 +29,7 @@ def review(inputs: StageInput) -> Review:
         np.concatenate([block.samples[own.cleared] for block, own in each]),
         np.concatenate([own.chances for _, own in each]),
         np.concatenate([block.samples[own.recalled] for block, own in each]),
+        np.concatenate([own.cleared_to for _, own in each]),
     )
 
 
@@ -54,4 +55,7 @@ def _review(_: None, inputs: StageInput) -> Review:
     else:
         budget = (EARLY_SHARE * settings.error - released.spent) * FIRST_SHARE
         cleared = within(np.flatnonzero(is_open), chances, budget) if budget > 0 else nobody()
-    return Review(cleared, chances[cleared], np.unique(recalled))
+    depths = [belief.explanation.cleared_to[cleared] for belief in beliefs if isinstance(belief, LoadBelief)]
+    return Review(
+        cleared, chances[cleared], np.unique(recalled), np.nan_to_num(np.min(depths, axis=0)) if depths else nobody()
+    )

@@ -206,9 +206,8 @@ def amend(campaign: TheCampaign, site: TheSite, asked: Amendment) -> dict[str, l
     """Record a dry tube, a wrong or spoilt pool, or late samples."""
     setup = campaign.record().setup
     protocols.check_samples(setup.samples.count + len(asked.add) if asked.add else 0)
-    blank = [""] * len(columns := setup.protocol.release.columns)
     header = setup.protocol.sheet_columns.id
-    rows = [(header if isinstance(header, str) else "sample_id", *columns), *((name, *blank) for name in asked.add)]
+    rows = [(header if isinstance(header, str) else "sample_id",), *((name,) for name in asked.add)]
     late = Upload("add", csv_text(rows).encode()) if asked.add else None
     told = campaign.amend(add=late, **asked.model_dump(exclude={"add"}))
     site.changed(campaign)

@@ -28,6 +28,7 @@ def test_one_bad_day_by_files_alone(assay):
     early = set(status()["cleared"])
     assert len(early) > 384 / 2
     assert {row["sample"] for row in releases()[0]} == early
+    assert all(float(row.get("cleared_to_ct", 30)) > 20 for row in releases()[0])
 
     issued = (latest_round() / "pools.csv").read_bytes()
     bench.dry, drawn_when_dry = {"T017"}, bench.drawn["T017"]

@@ -59,7 +59,9 @@ def test_a_correction_that_overturns_a_release_is_a_recall(early):
     assert {row["sample"]: row["replaces"] for row in releases()[-1]}[victim] == "negative"
     assert 'class="recall"' in Path("run/report.html").read_text()
     bench.positives.add(victim)
-    assert victim in bench.finish()["positives"]
+    result = bench.finish()
+    assert victim in result["positives"]
+    assert f"RECALL {victim}: released as negative, and now POSITIVE" in " ".join(result["warnings"])
 
 
 def test_a_release_that_the_lims_took_away_is_not_written_again_unasked():

@@ -62,3 +62,11 @@ def test_the_dorfman_template_calls_as_the_textbook_does():
     assert 0.5 < chances["S1"] < chances["S100"] < 0.99
     assert chances["S200"] < 0.002 < chances["S380"]
     assert calls()["S1"]["sure"] == "no"
+
+
+def test_by_the_textbook_a_stray_transfer_into_a_negative_pool_spares_no_retest():
+    cli("init", ".", "--template", "dorfman")
+    step()
+    cli("amend", "run", "--pool", "R1P2", "--with", "S5", "--reason", "a drop fell")
+    cli("submit", "run", readout(answers(truth={"S5"})))
+    assert play_out(truth={"S5"})["positives"] == ["S5"]

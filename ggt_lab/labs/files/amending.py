@@ -1,12 +1,12 @@
 """Amendments: what happened at the bench that the issued rounds do not say. All are journalled, or none."""
 
 import hashlib
-from collections.abc import Iterator, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass
 
 import numpy as np
 
-from ggt_lab.base.errors import GgtLabError, counted, listed, refuse
+from ggt_lab.base.errors import GgtLabError, listed, refuse
 from ggt_lab.base.files import Upload
 from ggt_lab.base.shell import operator
 from ggt_lab.bench.readouts import pool_key
@@ -16,11 +16,11 @@ from ggt_lab.journal.events import Body
 from ggt_lab.journal.record import Record
 from ggt_lab.journal.replay import applied
 from ggt_lab.journal.store import Journal
+from ggt_lab.labs.files.amendment_words import consequences, described
 from ggt_lab.labs.files.late_samples import late_samples
 from ggt_lab.labs.files.plate_index import PlateIndex
 from ggt_lab.pools.rounds import Round
 from ggt_lab.pools.sets import Listed
-from ggt_lab.stages.liquid import SLACK, drawn_by
 
 
 @dataclass(frozen=True)
@@ -47,20 +47,15 @@ def amend(journal: Journal, asked: Amendment) -> list[str]:
         if not first.rounds:
             raise GgtLabError("no round has been issued yet, so edit the sheet itself, and run the campaign")
         record, told, additions = first, [], []
-        for make in (_late, _drop, _pool, _repipetted):
+        for make in (_late, _repipetted, _drop, _pool, _pipetted):
             if body := make(record, asked):
                 body |= {"reason": asked.reason.strip(), "by": operator(asked.by)}
-                body |= (
-                    {"pipetted": _samples(record, [asked.pipetted_to], "--pipetted-to")[0] + 1}
-                    if asked.pipetted_to
-                    else {}
-                )
                 additions.append(events.Event("amendment", body))
                 record = applied(record, additions[-1], "", "")
                 told.append(f"Recorded: {described(record, body)}.")
         for event in additions:
             journal.append(event)
-    return [*told, *_consequences(first, record)] if told else ["That is already recorded; nothing changed."]
+    return [*told, *consequences(first, record)] if told else ["That is already recorded; nothing changed."]
 
 
 def _check_together(asked: Amendment) -> None:
@@ -74,9 +69,8 @@ def _check_together(asked: Amendment) -> None:
             "a spoilt pool counts for nothing; leave out --without and --with",
         ),
         (asked.from_round is not None and not asked.drop, "--from-round goes with --drop"),
-        (asked.pipetted_to and not (asked.drop or asked.pool), "--pipetted-to goes with --drop or --pool"),
         (
-            not (asked.drop or asked.pool or about_a_pool or asked.repipetted or asked.add),
+            not (asked.drop or asked.pool or about_a_pool or asked.repipetted or asked.add or asked.pipetted_to),
             "say what happened, with --drop, --pool, --repipetted or --add",
         ),
     ]
@@ -169,43 +163,21 @@ def _repipetted(record: Record, asked: Amendment) -> Body | None:
     }
 
 
-def described(record: Record, body: Body) -> str:
-    def named(samples: list[int]) -> str:
-        return listed(record.setup.samples.ids(samples), 20)
-
-    if "add" in body:
-        late = body["add"]
-        places = f"in {late['plates'][0]} {late['wells'][0]} to {late['plates'][-1]} {late['wells'][-1]}"
-        return f"{counted(late['count'], 'late sample')} from {body['file']} ({listed(late['names'], 3)}), {places}"
-    if "drop" in body:
-        since = f"from round {body['from_round']} on" if body["from_round"] else "that was still unread"
-        return f"{named(body['drop'])} dropped, and in no pool {since}"
-    if "repipetted" in body:
-        return f"{body['repipetted']} was pipetted again, and drew its liquid again"
-    pool = record.rounds[body["rounds"][0] - 1].pool_id(body["pools"][0])
-    if "spoilt" in body:
-        return f"pool {pool} is spoilt, and its reading does not count"
-    parts = [f"{words} {named(body[key])}" for key, words in (("without", "did not get"), ("with", "got")) if body[key]]
-    return f"pool {pool} {' and '.join(parts)}"
-
-
-def _consequences(before: Record, after: Record) -> Iterator[str]:
-    setup, volumes = after.setup, after.setup.files_lab and after.setup.files_lab.volumes
-    if before.calls:
-        yield "The campaign had ended, and is open again."
-    if setup.samples.count > before.setup.samples.count:
-        yield "Check that the late tubes stand in those places. They are screened in the next round to be planned."
-    dropped = setup.dropped[len(before.setup.dropped) :]
-    for old, new, issued in zip(before.rounds, after.rounds, after.issued, strict=True):
-        sizes = new.pools.sizes()
-        shrunk = np.flatnonzero(sizes < old.pools.sizes()).tolist()
-        if left := [new.pool_id(at) for at in shrunk if np.isin(dropped, old.pools.listed()[at]).any()]:
-            yield f"That takes it out of {listed(left, 12)}. If it did get into one, amend that pool (--pool, --with)."
-        if volumes and volumes.min_pool:
-            filled = {at: sizes[at] * volumes.transfer_into(len(issued.pools.listed()[at])) for at in shrunk}
-            if short := [new.pool_id(at) for at in shrunk if unread(new)[at] and filled[at] < volumes.min_pool - SLACK]:
-                yield f"Less than `min_pool` is now in {listed(short)}. If it cannot be tested, say so with --spoilt."
-    if volumes:
-        spare = setup.volumes() - volumes.dead - sum(drawn_by(r, volumes) for r in after.rounds)
-        if len(dry := np.setdiff1d(np.flatnonzero(spare < -SLACK), setup.dropped)):
-            yield f"By the stated volumes, that overdraws {listed(setup.samples.ids(dry))}. Look at those tubes."
+def _pipetted(record: Record, asked: Amendment) -> Body | None:
+    """The latest word on it stands, so that a slip can be put right."""
+    if not asked.pipetted_to:
+        return None
+    (last,), ids = _samples(record, [asked.pipetted_to], "--pipetted-to"), record.setup.samples.ids
+    if not record.layouts or record.pending is None or not record.issued[-1].pools.uses()[last]:
+        raise GgtLabError(
+            f"--pipetted-to: {ids([last])[0]} is in no round that waits; name the last sample that you finished"
+        )
+    passed = [at for at in _samples(record, asked.drop, "--drop") if at < last and record.issued[-1].pools.uses()[at]]
+    if passed:
+        raise GgtLabError(
+            f"--drop: {listed(ids(passed))} comes before {ids([last])[0]}, so it seems to be in its pools "
+            "already. If it "
+            "is, drop it once this round has been read. If it is not, drop it first, and give --pipetted-to afterwards"
+        )
+    before = record.amended.get(number := len(record.rounds))
+    return None if before and (before.pipetted == last + 1).all() else {"pipetted": last + 1, "rounds": [number]}

@@ -1,5 +1,6 @@
 """A sheet of late samples, held against the campaign that they join."""
 
+import re
 from dataclasses import replace
 
 from ggt_lab.base import limits
@@ -21,7 +22,9 @@ def late_samples(record: Record, sheet: Upload) -> Samples:
             "--add: this protocol rests on an exact count of positives or on a decoder for one round, which late "
             "samples would falsify; start a new campaign for them"
         )
-    late = read_sample_sheet(sheet.content, sheet.name, protocol.sheet_columns, protocol.release.columns).samples
+    late = read_sample_sheet(
+        sheet.content, sheet.name, protocol.sheet_columns, protocol.release.columns, needs_all=False
+    ).samples
     own, shape = setup.samples, source_shape(lab, setup.samples) if lab else PLATES[1536]
     if again := [repr(name) for name in late.names or () if own.find(name) is not None]:
         raise GgtLabError(
@@ -32,6 +35,8 @@ def late_samples(record: Record, sheet: Upload) -> Samples:
         raise GgtLabError(f"{sheet.name}: would pass the limit of {limits.SAMPLES:,} samples; start a new campaign")
     if outside := [text for text in dict.fromkeys(late.wells or ()) if shape.find(text) is None]:
         raise GgtLabError(f"{sheet.name}: has wells {listed(outside)}, not on the campaign's {shape}; correct them")
+    if clash := [repr(name) for name in dict.fromkeys(late.plates or ()) if re.fullmatch(r"(?i)R\d+-Plate\d+", name)]:
+        raise GgtLabError(f"{sheet.name}: {listed(clash)} is how a plate of pools is named; give the rack another name")
     taken = {own.source(sample, shape): sample for sample in range(own.count)}
     racks = sum(plate.startswith("Late") for plate in {plate for plate, _ in taken})
     places = [late.source(sample, shape) for sample in range(late.count)]

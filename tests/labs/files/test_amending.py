@@ -53,6 +53,29 @@ def test_fresh_worklists_replace_the_old_and_hold_only_what_is_left():
     assert held == ({"R1P1"} if "S30" in planned["R1P1"] else set())
 
 
+def test_the_latest_word_on_how_far_the_pipetting_got_stands():
+    bench = started()
+    bench.amend("--drop", "S10", "--pipetted-to", "S9")
+    bench.amend("--pipetted-to", "S50")
+    assert "from S6 on" in bench.amend("--pipetted-to", "S5").stdout
+    assert set().union(*bench.pipette().values()) == set(NAMES[5:]) - {"S10"}
+
+
+def test_a_plate_that_is_made_again_is_made_whole_and_forgets_the_old_ones_mishaps():
+    bench = started()
+    planned = bench.pipette()
+    own = next(pool for pool, held in planned.items() if "S7" in held)
+    other, spoilt, *_ = (pool for pool, held in planned.items() if "S7" not in held)
+    bench.amend("--pool", own, "--without", "S7")
+    bench.amend("--pool", other, "--with", "S7")
+    bench.amend("--pool", spoilt, "--spoilt")
+    bench.amend("--drop", "S50", "--pipetted-to", "S49")
+    bench.amend("--repipetted", "R1-Plate1")
+    recorded = {pool["id"]: set(pool["samples"]) for pool in ggt_lab.Campaign.open("run").round()["pools"]}
+    assert bench.pipette() == recorded == {pool: held - {"S50"} for pool, held in planned.items()}
+    assert float(calls()["S7"]["volume_left"]) == 100 - bench.drawn["S7"] - 5
+
+
 def test_a_spoilt_pool_counts_for_nothing_whatever_it_reads():
     bench = started(assay={})
     pools = bench.pipette()
@@ -122,12 +145,15 @@ def test_every_change_names_its_operator():
         (["--drop", "S1", "--from-round", "4"], "from 1 to 1"),
         (["--add", "samples.csv"], "already in the campaign"),
         (["--add", "clash.csv"], "Rack1 A1, which holds S1"),
+        (["--drop", "S5", "--pipetted-to", "S40"], "seems to be in its pools already"),
+        (["--add", "late.csv", "--pipetted-to", "new"], "in no round that waits"),
         (["--repipetted", "R1-Plate9"], "unknown plate"),
     ],
 )
 def test_a_doubtful_amendment_is_refused_whole(words, message):
     bench = started()
     sheet(["new"], name="clash.csv")
+    sheet(["new"], "Late", "late.csv")
     before = read_record(Path("run")).trail
     assert message in bench.amend(*words, code=1).stderr
     assert "--reason" in refusal("amend", "run", "--drop", "S1")

@@ -38,7 +38,20 @@ def killed_at(point, *words):
             return
 
 
-ACTIONS = ("round", "round", "drop", "without", "with", "spoil", "add", "repipette", "correct", "void", "sign")
+ACTIONS = (
+    "round",
+    "round",
+    "drop",
+    "without",
+    "with",
+    "spoil",
+    "add",
+    "repipette",
+    "repipette",
+    "correct",
+    "void",
+    "sign",
+)
 
 
 def words_for(action, pick, bench):
