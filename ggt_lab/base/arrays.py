@@ -27,5 +27,5 @@ def nobody() -> Array:
 def offsets(sizes: Any) -> Array:
     """Where each row of a ragged array starts, and where the last one ends."""
     starts = np.zeros(len(sizes) + 1, np.int64)
-    np.cumsum(sizes, out=starts[1:])
+    np.add.accumulate(np.asarray(sizes, np.int64), out=starts[1:])
     return starts

@@ -70,8 +70,8 @@ def next_steps(record: Record, folder: Path, flags: Sequence[str] = (), *, runni
             yield (
                 f"Next: test the pools of {listed(plates)}."
                 if fresh and not fresh.transfers
-                else f"Next: fill {listed(plates)} from the fresh {files / 'bench.html'} or a worklist beside it, skipping "
-                "what you have already pipetted, and test the pools."
+                else f"Next: fill {listed(plates)} from the fresh {files / 'bench.html'} or a worklist beside it, "
+                "skipping what you have already pipetted, and test the pools."
                 if fresh
                 else f"Next: fill {listed(plates)} from {files / 'pools.csv'} (or bench.html or a worklist beside it), "
                 "and test the pools."

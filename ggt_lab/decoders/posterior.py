@@ -29,6 +29,7 @@ from ggt_lab.pools.sets import Listed
 CHAINS = 4
 SEARCHES = 4  # annealed starts for each chain
 SWEEPS = 300
+FIRST_LOOK = 2  # the first pass has this many times fewer sweeps and searches, since it never settles a campaign
 EFFORTS = (1, 4, 12)  # tried in turn, while the chains disagree or the confidence is a near thing
 DISAGREEMENT = 0.35  # between two chains, on one sample's probability
 LARGE = 20_000  # samples × positives
@@ -76,8 +77,16 @@ def infer(
     peaks: tuple[Array, ...] = ()
     searches = SEARCHES
     for effort in efforts:
+        short = FIRST_LOOK if effort == 1 and len(efforts) > 1 else 1
         specs = [
-            ChainSpec(derive(seed, effort, chain), prior.expected, searches, 2 * effort, SWEEPS * effort, peaks)
+            ChainSpec(
+                derive(seed, effort, chain),
+                prior.expected,
+                searches // short,
+                2 * effort,
+                SWEEPS * effort // short,
+                peaks,
+            )
             for chain in range(CHAINS)
         ]
         chains = workers(run_chain, density, specs)
@@ -88,7 +97,7 @@ def infer(
             found, drawn = _corrected(found, drawn, correction)
         posterior = _combine(density, found, drawn, generator(seed, "near"), correction)
         # The draws must be enough to tell the doubt from the allowed error.
-        close = posterior.confidence > 1 - 2 * error and (1 - posterior.confidence) * 8 > error
+        close = posterior.confidence > 1 - 2 * error
         if posterior.mixed and not (close and effort == efforts[0]):
             break
         if effort == efforts[-1]:

@@ -13,6 +13,7 @@ from ggt_lab.decoders.aside import setting_aside
 from ggt_lab.decoders.calls import Calls, Hold
 from ggt_lab.decoders.doubted import Inference, infer_with_assay
 from ggt_lab.decoders.evidence import Evidence
+from ggt_lab.decoders.loads import posterior as by_loads
 from ggt_lab.decoders.loads.doubted import LoadInference, infer_loads_with_assay
 from ggt_lab.decoders.loads.explanation import Explanation
 from ggt_lab.decoders.loads.posterior import LoadPosterior
@@ -160,8 +161,16 @@ class LoadBelief(Belief):
     @cached_property
     def inference(self) -> LoadInference:
         inputs, dropped = self.inputs, self.inputs.settings.dropped
+        # A block's small share of the error would always ask for the most, though the blocks' noise averages out.
+        efforts = by_loads.EFFORTS[: 2 if inputs.settings.whole_error else None]
         found = self.given or infer_loads_with_assay(
-            self.evidence, self.prior, inputs.seed("decode"), inputs.error, inputs.settings.controls, inputs.workers
+            self.evidence,
+            self.prior,
+            inputs.seed("decode"),
+            inputs.error,
+            inputs.settings.controls,
+            inputs.workers,
+            efforts,
         )
         if self.given or not len(dropped):
             return found

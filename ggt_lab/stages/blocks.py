@@ -10,6 +10,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from ggt_lab.assay.qpcr import Qpcr
 from ggt_lab.base.arrays import Array, offsets
 from ggt_lab.base.seeds import derive
 from ggt_lab.base.workers import in_turn
@@ -22,7 +23,8 @@ from ggt_lab.stages.liquid import drawn_by
 from ggt_lab.stages.settings import UNLIMITED, Settings
 
 LEAST_SAMPLES = 1_000  # in a block
-LEAST_BLOCKS = 3
+LEAST_WITH_LOADS = 500  # whose sampler costs more
+SMALLEST_SPLIT = 3_000  # samples
 POSITIVES = 10  # expected in a block, at least; unless it already fills POOLS_ACROSS pools once over
 POOLS_ACROSS = 30
 
@@ -37,19 +39,23 @@ def _may_split(settings: Settings) -> bool:
     first = settings.stages[0]
     is_counted = settings.known is not None or (isinstance(first, Estimate) and first.method != "rough")
     return (
-        settings.samples >= LEAST_BLOCKS * LEAST_SAMPLES
+        settings.samples >= SMALLEST_SPLIT
         and not is_counted
         and all(own.assay.first_visible(1) for own in settings.by_target().values())
     )
 
 
+def _least(settings: Settings) -> int:
+    return LEAST_WITH_LOADS if isinstance(settings.assay, Qpcr) else LEAST_SAMPLES
+
+
 def stretches(settings: Settings, positives: int, pool_size: int) -> list[Array]:
     """The samples of each block, for the screen."""
     n = settings.samples
-    size = max(
-        LEAST_SAMPLES, min(POSITIVES * n / max(positives, 1), POOLS_ACROSS * settings.largest_pool), 8 * pool_size
-    )
-    count = int(n // size) if _may_split(settings) and n >= LEAST_BLOCKS * size else 1
+    least = _least(settings)
+    enough = least * min(POSITIVES * n / max(positives, 1), POOLS_ACROSS * settings.largest_pool) / LEAST_SAMPLES
+    size = max(least, enough, 8 * pool_size)
+    count = int(n // size) if _may_split(settings) and n >= 2 * size else 1
     return np.array_split(np.arange(n), count)
 
 
@@ -58,7 +64,7 @@ def blocks_of(inputs: StageInput) -> list[Block]:
     history = tuple(round_ for round_ in inputs.history if round_.kind != "estimate")
     if not history or not _may_split(inputs.settings) or not all(isinstance(r.pools, Listed) for r in history):
         return []
-    labels = _labels(inputs.settings.samples, history)
+    labels = _labels(inputs.settings.samples, history, _least(inputs.settings))
     if not labels.any():
         return []
     groups = _grouped(labels, labels.max() + 1)
@@ -83,7 +89,7 @@ def blocks_of(inputs: StageInput) -> list[Block]:
     ]
 
 
-def _labels(samples: int, history: History) -> Array:
+def _labels(samples: int, history: History, least: int) -> Array:
     """[samples]: each one's block. Small components are packed together, in the order of the sheet."""
     from scipy.sparse import coo_array
     from scipy.sparse.csgraph import connected_components
@@ -94,10 +100,10 @@ def _labels(samples: int, history: History) -> Array:
     components = connected_components(graph, directed=False)[1]
     block, filled, packed = 0, 0, []
     for size in np.bincount(components).tolist():
-        block, filled = (block + 1, 0) if filled >= LEAST_SAMPLES else (block, filled)
+        block, filled = (block + 1, 0) if filled >= least else (block, filled)
         filled += size
         packed.append(block)
-    return np.asarray(np.minimum(packed, max(block - (filled < LEAST_SAMPLES / 2), 0))[components])
+    return np.asarray(np.minimum(packed, max(block - (filled < least / 2), 0))[components])
 
 
 def _grouped(labels: Array, count: int) -> list[Array]:

@@ -21,7 +21,7 @@ from ggt_lab.stages.retest import to_retest
 from ggt_lab.stages.rounds import Limits
 from ggt_lab.stages.standing import Standing
 
-HASTE = 0.5  # for each factor e in the blocks: how much dearer a round is, since the slowest block sets the pace
+HASTE = 0.15  # for each factor e in the blocks: how much dearer a round is, since the slowest block sets the pace
 ROUNDS_AIMED_AT = 5  # of `refine`
 
 

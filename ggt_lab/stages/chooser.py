@@ -54,8 +54,12 @@ class _Half:
     def unsure(self, enough: float) -> float:
         return self._doubts.unsure(self._odds, enough)
 
-    def test(self, members: Array, table: Array) -> None:
-        self._odds *= 1 - replay(self.index, self.worth, table, members)[1]
+    def removed(self, members: Array, table: Array) -> Array:
+        """[rivals]: the share of each one's odds that this pool's reading removes."""
+        return np.asarray(replay(self.index, self.worth, table, members)[1])
+
+    def test(self, removed: Array) -> None:
+        self._odds *= 1 - removed
         self.doubts, self.worth = self._doubts.weigh(self._odds)
 
 
@@ -74,7 +78,7 @@ def choose_pools(
     prices = outlook.prices
     uses_left, size, idle = uses_left.copy(), largest, 0
 
-    def candidates() -> Iterator[tuple[float, Array]]:
+    def candidates() -> Iterator[tuple[float, Array, list[Array]]]:
         order = rng.permutation(np.flatnonzero(uses_left > 0))
         caps = {max(size // 2, 1), size, min(2 * size, largest), 1} if by_size else {largest}
         for cap in sorted(caps):
@@ -86,10 +90,9 @@ def choose_pools(
                     kept = moves[: np.flatnonzero(values >= values.max() - TOLERANCE * abs(values.max()))[-1] + 1]
                     members = np.flatnonzero(np.bincount(kept) % 2)
                     table = power(len(members) if by_size else cap)
-                    value = sum(
-                        float(h.worth @ replay(h.index, h.worth, table, members)[1]) for h in (training, held_out)
-                    )
-                    yield value * prices.pool / prices.of_pool(len(members)), members
+                    removed = [half.removed(members, table) for half in (training, held_out)]
+                    value = float(training.worth @ removed[0] + held_out.worth @ removed[1])
+                    yield value * prices.pool / prices.of_pool(len(members)), members, removed
 
     def left() -> Left:
         parts = zip(*((half.doubts, half.shares / 2, half.targets) for half in (training, held_out)), strict=True)
@@ -99,11 +102,11 @@ def choose_pools(
     yield uses_left[:0], left()
     while idle < 2:
         before = float(training.doubts @ training.shares)
-        value, members = max(candidates(), key=lambda found: found[0], default=(0.0, uses_left[:0]))
+        value, members, removed = max(candidates(), key=lambda found: found[0], default=(0.0, uses_left[:0], []))
         idle = idle + 1 if value <= 1e-6 * before else 0
         if not idle:
-            for half in (training, held_out):
-                half.test(members, power(len(members) if by_size else largest))
+            training.test(removed[0])
+            held_out.test(removed[1])
             uses_left[members] -= 1
             size = len(members)
             yield members, left()

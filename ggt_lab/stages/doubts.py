@@ -15,9 +15,10 @@ from ggt_lab.decoders.neighbours import Neighbours, neighbours
 from ggt_lab.decoders.posterior import Posterior
 from ggt_lab.pools.sets import Listed
 
-ANCHORS = 400
+ANCHORS = 160
 STRETCHES = 8
-RIVALS = 8_000  # at least; more for many samples
+RIVALS = 3_000  # at least; more for many samples
+RIVALS_PER_SAMPLE = 8
 DISTANT_RIVALS = 400
 SHARED = 0.15  # of a pool, for a question that shares it
 SUSPECT = 0.02  # a sample this likely is an open question, whatever the odds of adding it
@@ -69,7 +70,7 @@ def drawn_anchors(lists: Listed, shares: Array, count: int, rng: np.random.Gener
 def _doubts(posterior: Posterior, shares: Array, rng: np.random.Generator, with_faint: bool) -> Doubts:
     n = len(posterior.probabilities)
     anchors, weights = drawn_anchors(posterior.draws.lists, shares, ANCHORS, rng)
-    near = neighbours(posterior.density, anchors, weights * max(RIVALS, 12 * n), rng)
+    near = neighbours(posterior.density, anchors, weights * max(RIVALS, RIVALS_PER_SAMPLE * n), rng)
     if not with_faint:
         kept = (near.dropped >= 0) | (near.odds >= FAINT) | (posterior.probabilities[near.added] >= SUSPECT)
         near = Neighbours(*(column[kept] for column in near))

@@ -1,0 +1,114 @@
+import numpy as np
+import pytest
+from scipy.stats import binom
+
+import ggt_lab
+from ggt_lab.base.workers import in_turn
+from ggt_lab.campaign.loop import InProcess, advance
+from ggt_lab.journal.store import Journal, read_record
+from ggt_lab.labs.simulation import simulated_lab
+from ggt_lab.preparation.protocol_checks import load_setup
+from ggt_lab.protocol.document import Document
+from ggt_lab.stages.blocks import blocks_of
+from ggt_lab.stages.blockwise import by_blocks
+from ggt_lab.stages.interface import Finding, StageInput
+from ggt_lab.stages.standing import Standing
+from ggt_lab.studies.trials import DONE, EXACT, RIGHT, ROUNDS, play, score
+from tests.support import WARD, honest_lab, rows
+
+LARGE = WARD | {"samples": 3000, "lab": {"prevalence": 0.01}}
+TRUTH = {f"S{at}" for at in range(7, 3000, 130)}
+
+
+def setup(**keys):
+    return load_setup(Document(LARGE | keys, "large"))
+
+
+def inputs(record):
+    return StageInput(record.settings, 2, record.rounds, Finding(), in_turn)
+
+
+def test_large_campaigns_end_right_in_few_rounds():
+    scores = np.array([score(play(setup(seed=seed))) for seed in range(12)])
+    assert scores[:, DONE].all()
+    assert (1 - scores[:, EXACT]).sum() <= binom.isf(0.001, len(scores), 0.01)
+    assert scores[:, ROUNDS].max() <= 7
+
+
+def test_the_blocks_together_say_what_one_posterior_of_all_samples_says():
+    record = play(setup())
+    blocks = blocks_of(inputs(record))
+    assert np.array_equal(np.concatenate([block.samples for block in blocks]), np.arange(3000))
+    apart, whole = by_blocks(inputs(record), blocks, None).calls, Standing.of(inputs(record)).calls
+    assert (len(blocks), apart.positives.tolist()) == (3, whole.positives.tolist())
+    assert 1 - apart.confidence == pytest.approx(1 - whole.confidence, rel=0.3)
+    assert np.argmax(apart.counts) == len(apart.positives)
+
+
+def test_the_order_in_which_blocks_are_worked_changes_nothing():
+    def backwards(function, shared, items):
+        return [function(shared, item) for item in reversed(items)][::-1]
+
+    own = setup()
+    first, second = play(own), advance(Journal.in_memory(own), InProcess(backwards), simulated_lab(own))
+    assert [r.pools.members.tolist() for r in first.rounds] == [r.pools.members.tolist() for r in second.rounds]
+    assert first.calls.confidence == second.calls.confidence
+
+
+@pytest.mark.parametrize(
+    "keys",
+    [
+        {"prevalence": None},
+        {"prevalence": 0.001},
+        {"targets": {"a": {}, "b": {}}, "lab": {"prevalence": 0.004}},
+        {"assay": WARD["assay"] | {"based_on": 100}},
+        {"assay": {"model": "qpcr"}, "lab": {"prevalence": 0.004}},
+        {"pooling": {"max_pool_size": 32, "max_uses": 30}, "costs": {"pool": 5, "transfer": 0.1, "round": 500}},
+    ],
+    ids=["no hint", "a low hint", "targets", "an assay in doubt", "qpcr", "caps and costs"],
+)
+def test_other_protocols_split_too(keys):
+    record = play(setup(**keys))
+    assert len(blocks_of(inputs(record))) >= 3
+    assert (score(record)[DONE], score(record)[RIGHT]) == (True, True)
+
+
+def test_a_budget_and_a_round_limit_hold_over_all_blocks():
+    record = play(
+        setup(
+            pooling={"max_pool_size": 32, "max_pools": 420},
+            stages=[{"screen": {"pools": 375}}, {"refine": {"max_pools_per_round": 30}}],
+        )
+    )
+    assert sum(len(r.pools) for r in record.rounds) == 420
+    assert max(len(r.pools) for r in record.rounds[1:]) == 30
+    assert not record.calls.settled
+    assert "max_pools" in record.calls.warnings[-1]
+    assert not np.isin(record.latest("stage")["simulation"]["planted"], record.calls.cleared(3000)).any()
+
+
+def test_amendments_and_releases_reach_across_blocks():
+    protocol = WARD | {"samples": 3000, "release": {"early": True, "confirm": True}}
+    campaign = ggt_lab.Campaign.start(protocol, "run")
+    campaign.advance(in_process=True)
+    campaign.amend(pool="R1P1", with_="S2997", drop="S1047", reason="a slip, and a lost tube")
+    while campaign.advance(in_process=True).status == "waiting":
+        pools = campaign.round()["pools"]
+        campaign.submit(
+            dict(
+                zip((pool["id"] for pool in pools), honest_lab(TRUTH)([pool["samples"] for pool in pools]), strict=True)
+            )
+        )
+    result = campaign.result()
+    assert len(blocks_of(inputs(read_record(campaign.folder)))) == 2
+    assert (result.status, set(result.positives), result.undetermined) == ("done", TRUTH - {"S1047"}, ["S1047"])
+    assert 0 < len(early := rows("run/releases/001.csv")) < 3000
+    assert not TRUTH & {row["sample"] for row in early}
+
+
+def test_a_large_dorfman_is_the_textbooks():
+    stages = [{"screen": {"design": "dorfman", "pool_size": 10}}, {"retest": "positives"}]
+    result = ggt_lab.run(
+        WARD | {"samples": 3000, "stages": stages, "release": {"textbook": True}}, honest_lab(TRUTH), in_process=True
+    )
+    assert (result.status, set(result.positives), result.pools) == ("done", TRUTH, 300 + 10 * len(TRUTH))
