@@ -7,10 +7,11 @@ from typing import Any, TypeVar, cast
 
 import numba
 import numpy as np
+from numba.core import event
 from numba.core.compiler_lock import global_compiler_lock
 from numba.extending import intrinsic
 
-from ggt_lab.base.kernel_cache import cache_folder
+from ggt_lab.base.kernel_cache import cache_folder, note_compiling
 
 F = TypeVar("F", bound=Callable[..., Any])
 
@@ -52,13 +53,23 @@ def _inner(function: F, **options: Any) -> F:
     return cast(F, numba.njit(no_cpython_wrapper=True, no_cfunc_wrapper=True, **_OPTIONS, **options)(function))
 
 
+class _Telling(event.Listener):  # type: ignore[misc]
+    """Numba tells it only of what is not in the cache."""
+
+    def on_start(self, _: object) -> None:
+        note_compiling()
+
+    def on_end(self, _: object) -> None:
+        pass
+
+
 def _one_at_a_time(compile_: Callable[[Any], Any], name: Path) -> Callable[[Any], Any]:
     """Whoever comes second waits, and then finds the kernel in the cache."""
 
     def locked(signature: Any) -> Any:
         from filelock import FileLock
 
-        with global_compiler_lock, ExitStack() as stack:
+        with global_compiler_lock, event.install_listener("numba:compile", _Telling()), ExitStack() as stack:
             with suppress(OSError, NotImplementedError):  # then it is only compiled twice
                 stack.enter_context(FileLock(f"{name}.lock", timeout=LOCK_SECONDS))
             return compile_(signature)

@@ -6,6 +6,7 @@ renamed. So each state of the kernels' source has a folder of its own.
 
 import getpass
 import hashlib
+import logging
 import os
 import shutil
 import tempfile
@@ -43,6 +44,12 @@ def cache_folder() -> Path | None:
             tempfile.TemporaryFile(dir=folder).close()
             return folder
     return None
+
+
+@cache
+def note_compiling() -> None:
+    """Once in a process."""
+    logging.getLogger("ggt_lab").info("Compiling the kernels. That is done only once, and takes up to half a minute.")
 
 
 def _private_folder() -> Path:

@@ -14,6 +14,7 @@ from ggt_lab.base.database import sole_use
 from ggt_lab.base.errors import GgtLabError
 from ggt_lab.base.files import remove_drafts
 from ggt_lab.campaign.loop import Host, advance
+from ggt_lab.campaign.precompile import precompile
 from ggt_lab.journal import events
 from ggt_lab.journal.protocol_changes import ON_WORKLISTS, accepted_changes
 from ggt_lab.journal.record import Record
@@ -66,6 +67,7 @@ def begin(setup: Setup, folder: Path, source: Path | None, by: str | None = None
 def play_in_memory(setup: Setup, host: Host, function: FunctionLab | None) -> Record:
     setup = setup.with_default_seed(secrets.randbits(32))
     _caution(setup)
+    precompile(setup.settings)
     with closing(Journal.in_memory(setup)) as journal:
         return advance(journal, host, function or simulated_lab(setup))
 
@@ -103,6 +105,8 @@ def drive(
         nonlocal again_at
         again_at = math.inf if changed() else time.monotonic() + HELD_SECONDS
 
+    if journal.read().calls is None and (lab or journal.read().pending is None):
+        precompile(journal.read().setup.settings)
     tell()
     while (record := advance(journal, host, lab, tell)).calls is None and inbox:
         host.rest()

@@ -1,0 +1,57 @@
+"""Calls on a toy problem, whose only purpose is that their kernels get compiled. See `campaign.precompile`."""
+
+import gc
+import sys
+
+import numpy as np
+
+from ggt_lab.assay.base import BaseAssay
+from ggt_lab.assay.models import Classical
+from ggt_lab.assay.qpcr import Qpcr
+from ggt_lab.decoders.evidence import Evidence
+from ggt_lab.decoders.prior import make_prior
+from ggt_lab.pools.readings import Readings
+from ggt_lab.pools.rounds import Round
+from ggt_lab.pools.sets import Listed
+
+POOLS = Listed.of(4, [[0, 1], [2, 3]])
+PRIOR = make_prior(4, 0.2)
+
+
+def _evidence(assay: BaseAssay) -> Evidence:
+    return Evidence.of(assay, 4, [Round(1, 0, "screen", POOLS, Readings.of(np.array([1, 0], np.int8)))])
+
+
+def counts() -> None:
+    """All that share the sampler's inner kernels, which no cache holds. The screen's come first."""
+    from ggt_lab.decoders.neighbours import faint_additions, rival_odds
+    from ggt_lab.decoders.sampler import ChainSpec, run_chain
+    from ggt_lab.decoders.state import make_density
+
+    density = make_density(_evidence(Classical()), PRIOR)
+    rival_odds(density, POOLS[0], np.random.default_rng(0))
+    faint_additions(density, POOLS, np.ones(2), 1.0)
+    run_chain(density, ChainSpec(0, 1.0, 1, 1, 4, ()))
+
+
+def choosing() -> None:
+    from ggt_lab.pools.designs import balanced
+    from ggt_lab.stages.growth import REACH, SampleIndex, grow, replay
+
+    balanced(40, 2, np.ones(80, int), np.random.default_rng(0))
+    lists = (POOLS.by_sample.starts, POOLS.by_sample.members) * 3
+    index, table = SampleIndex(*lists, np.zeros(2, np.int32), 2, np.zeros(2, np.int32)), np.zeros((8, 2 * REACH + 1))
+    replay(index, np.ones(2), table, grow(index, np.ones(2), table, np.arange(0), np.arange(4), 2))
+
+
+def loads() -> None:
+    from ggt_lab.decoders.loads.evidence import CtEvidence
+    from ggt_lab.decoders.loads.sampler import ChainSpec, run_chain
+    from ggt_lab.decoders.loads.state import make_density
+
+    run_chain(make_density(CtEvidence(Qpcr(), _evidence(Qpcr())), PRIOR), ChainSpec(0, 4, None))
+
+
+if __name__ == "__main__":
+    gc.disable()  # a tenth of compiling, and this process is soon over
+    {"counts": counts, "choosing": choosing, "loads": loads}[sys.argv[1]]()
