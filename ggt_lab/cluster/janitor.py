@@ -7,8 +7,10 @@ import os
 import shutil
 import subprocess
 import sys
+import time
 from collections.abc import Iterator
 from contextlib import contextmanager, suppress
+from typing import Any
 
 
 @contextmanager
@@ -39,8 +41,20 @@ def _sweep(folder: str) -> None:
                     found.append(process)
         if not found:
             break
-        psutil.wait_procs(found, timeout=1)
+        deadline = time.monotonic() + 1
+        while any(map(_runs, found)) and time.monotonic() < deadline:
+            time.sleep(0.01)
     shutil.rmtree(folder, ignore_errors=True)
+
+
+def _runs(process: Any) -> bool:
+    """A zombie has ended, however long the system takes to clear it away."""
+    import psutil
+
+    try:
+        return bool(process.status() != psutil.STATUS_ZOMBIE)
+    except psutil.Error:
+        return False
 
 
 if __name__ == "__main__":

@@ -2,12 +2,13 @@
 
 import logging
 import os
+import re
 import secrets
 import signal
 import sys
 import threading
 from collections.abc import Iterator
-from contextlib import AbstractContextManager, ExitStack, contextmanager
+from contextlib import AbstractContextManager, ExitStack, contextmanager, suppress
 from importlib import import_module
 from typing import Any
 
@@ -91,6 +92,7 @@ def embedded() -> Iterator[None]:
             stack.enter_context(_silenced())
             _forget_token(fresh)
             stack.callback(_shut_down)
+            stack.callback(_end_idle_helpers, private["HOME"])
             try:
                 ray.init(
                     "local",
@@ -115,6 +117,17 @@ def _object_store_bytes() -> int | None:
     """Ray's default is a third of the memory; its own choice stands only on a small machine."""
     memory = _private("ray._common.utils", "get_system_memory")
     return OBJECT_STORE_BYTES if memory and memory() > 4 * OBJECT_STORE_BYTES else None
+
+
+def _end_idle_helpers(folder: str) -> None:
+    """Ray waits a second for these to end by themselves, though they hold nothing. Ours name `folder`."""
+    import psutil
+
+    for child in psutil.Process().children():
+        with suppress(psutil.Error):
+            words = " ".join(child.cmdline())
+            if folder in words and re.search(r"[/\\](dashboard|monitor|log_monitor)\.py", words):
+                child.kill()
 
 
 def _shut_down() -> None:
