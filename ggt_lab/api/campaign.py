@@ -165,9 +165,9 @@ class Campaign:
                 record = journal.read()
                 self._known = (None, record)
                 if self._lazy:
-                    written = not (record.calls or (record.pending and not record.needs_review)) or self.publish()
+                    written = not record.is_at_rest or self.publish()
                 else:
-                    written = record.is_between_stages or publish(journal, self.folder)
+                    written = not record.is_at_rest or publish(journal, self.folder)
                 if show:
                     show(record)
                 return written

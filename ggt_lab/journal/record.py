@@ -69,9 +69,10 @@ class Record:
         return self.ledger.needs_review and (may_release or bool(self.ledger.out)) and self.pending is not None
 
     @property
-    def is_between_stages(self) -> bool:
-        """The last event only passed the turn to the next stage, which no file of the folder shows."""
-        return self.trail[-1].kind == "stage" and self.calls is None
+    def is_at_rest(self) -> bool:
+        """It has ended, or waits for a real lab. Only then are the folder's files worth writing."""
+        waits = self.pending is not None and not self.needs_review and self.setup.lab_kind != "simulated"
+        return self.calls is not None or waits
 
     @property
     def estimate(self) -> Finding:

@@ -20,7 +20,7 @@ from ggt_lab.report.audit import audit_trail, settings_in_words
 from ggt_lab.report.pages import render
 from ggt_lab.results.call_tables import call_names, sample_cts
 from ggt_lab.results.late_pools import late_pools
-from ggt_lab.results.result import result_of
+from ggt_lab.results.result import Result, result_of
 
 # What keeps the page under 5 MB, whatever the campaign.
 MOST_WELLS = 6_000
@@ -32,8 +32,8 @@ MOST_EVENTS = 300
 MOST_TEXT = 80  # characters of an id
 
 
-def campaign_report(record: Record) -> str:
-    result, setup, calls = result_of(record), record.setup, record.standing_calls
+def campaign_report(record: Record, result: Result | None = None) -> str:
+    result, setup, calls = result or result_of(record), record.setup, record.standing_calls
     shown, trail = _shown_samples(record), audit_trail(record)
     details = {pool: text for body in record.bodies("readout") for pool, text in body.get("details", {}).items()}
     pools: list[list[Any]] = []

@@ -61,9 +61,11 @@ def _files(folder: Path, record: Record, restoring: bool) -> Iterator[tuple[Path
             yield path, bench_sheet(record, issued)
     yield from round_files(folder, record)
     yield from release_files(folder, record, restoring)
-    yield folder / "calls.csv", calls_table(record)
-    yield folder / "result.json", result_of(record).to_json()
-    yield folder / "report.html", campaign_report(record)
+    result = result_of(record)
+    for name, text in (("calls.csv", calls_table(record)), ("result.json", result.to_json())):
+        if not _holds(folder / name, text.encode()):
+            yield folder / name, text
+    yield folder / "report.html", campaign_report(record, result)
 
 
 def _amended_files(record: Record, issued: Round) -> Iterator[tuple[str, bytes | None]]:

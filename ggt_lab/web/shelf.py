@@ -43,9 +43,7 @@ class Summary(NamedTuple):
 def status_of(record: Record) -> str:
     if record.calls:
         return "done" if record.calls.settled else "inconclusive"
-    is_ours = record.setup.lab_kind != "callable"
-    waits = record.pending and not record.needs_review and record.setup.lab_kind != "simulated"
-    return "planning" if is_ours and not waits else "waiting"
+    return "waiting" if record.is_at_rest or record.setup.lab_kind == "callable" else "planning"
 
 
 class Shelf:
