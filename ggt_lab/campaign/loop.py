@@ -21,6 +21,9 @@ T = TypeVar("T")
 class Host(Protocol):
     """Where stages and the simulated lab do their work."""
 
+    def expect(self, simulated_lab: bool) -> None:
+        """Said before the first question, and starts nothing."""
+
     def step(self, settings: Settings, stage: int, history: History, estimate: Finding) -> NextRound | Finding: ...
 
     def review(self, settings: Settings, history: History) -> Review: ...
@@ -34,6 +37,9 @@ class Host(Protocol):
 class InProcess:
     def __init__(self, workers: Workers = in_turn) -> None:
         self._workers = workers
+
+    def expect(self, simulated_lab: bool) -> None:
+        """It has nothing to start."""
 
     def step(self, settings: Settings, stage: int, history: History, estimate: Finding) -> NextRound | Finding:
         from ggt_lab.stages.step import step  # imports Numba
@@ -62,6 +68,7 @@ def advance(
 ) -> Record:
     """Go on until the campaign ends or, with no `lab` to ask, until a round waits for files."""
     simulated = lab if isinstance(lab, AnySimulated) else None
+    host.expect(simulated is not None)
     while (record := journal.read()).calls is None:
         if (round_ := record.pending) is None:
             answer = host.step(record.settings, len(record.findings), record.rounds, record.estimate)

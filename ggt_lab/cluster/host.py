@@ -14,23 +14,22 @@ class RayHost:
     def __init__(self, address: str | None = None) -> None:
         self._link = Link(address)
         self._actors: dict[str, Any] = {}
+        self._roles: tuple[str, ...] = ("stages",)
+
+    def expect(self, simulated_lab: bool) -> None:
+        """So that all its actors start side by side: each spends a second or two on imports."""
+        self._roles = ("stages", "lab")[: 1 + simulated_lab]
 
     def step(self, settings: Settings, stage: int, history: History, estimate: Finding) -> NextRound | Finding:
-        session = self._link.session()
-        # The screen's actor starts while the estimate's works. It hosts the stages after it too: each new
-        # process costs seconds of imports.
-        actor, *_ = (
-            self._actor("estimate" if spec.name == "estimate" else "screen") for spec in settings.stages[stage:]
-        )
-        answer: NextRound | Finding = session.get(actor.step.remote(settings, stage, history, estimate))
+        answer: NextRound | Finding = self._ask("stages", "step", settings, stage, history, estimate)
         return answer
 
     def review(self, settings: Settings, history: History) -> Review:
-        review: Review = self._link.session().get(self._actor("screen").review.remote(settings, history))
+        review: Review = self._ask("stages", "review", settings, history)
         return review
 
     def read(self, lab: AnySimulated, round_: Round) -> Readings:
-        readings: Readings = self._link.session().get(self._actor("lab").read.remote(lab, round_))
+        readings: Readings = self._ask("lab", "read", lab, round_)
         return readings
 
     def rest(self) -> None:
@@ -39,9 +38,11 @@ class RayHost:
 
     close = rest
 
-    def _actor(self, role: str) -> Any:
+    def _ask(self, role: str, method: str, *arguments: Any) -> Any:
+        session = self._link.session()
         from ggt_lab.cluster import actors  # imports Ray, which the link must do first
 
-        if role not in self._actors:
-            self._actors[role] = actors.start(actors.LabActor if role == "lab" else actors.StageActor)
-        return self._actors[role]
+        for each in dict.fromkeys((role, *self._roles)):
+            if each not in self._actors:
+                self._actors[each] = actors.start(actors.LabActor if each == "lab" else actors.StageActor)
+        return session.get(getattr(self._actors[role], method).remote(*arguments))

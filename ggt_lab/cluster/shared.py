@@ -51,6 +51,9 @@ class SharedHost:
         value: T = self._ask("call", function, *arguments)
         return value
 
+    def expect(self, simulated_lab: bool) -> None:
+        """Its actors are there already."""
+
     def rest(self) -> None:
         """It stays warm for the next campaign."""
 
