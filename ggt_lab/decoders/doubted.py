@@ -17,7 +17,7 @@ from scipy.special import logsumexp, softmax
 
 from ggt_lab.assay.base import BaseAssay
 from ggt_lab.assay.belief import Beliefs, ControlCounts, cautious, exact_at, stated_beliefs
-from ggt_lab.base.arrays import Array, offsets
+from ggt_lab.base.arrays import Array
 from ggt_lab.base.compiled import kernel
 from ggt_lab.base.seeds import derive
 from ggt_lab.base.workers import Workers, in_turn
@@ -128,7 +128,7 @@ class _Integral:
         return self._logs(lists.members[:0], lists, None)
 
     def of_moves(self, best: Array, added: Array, dropped: Array) -> Array:
-        sides = (Listed(self.evidence.samples, offsets(side >= 0), side[side >= 0]) for side in (added, dropped))
+        sides = (Listed.at_most_one(self.evidence.samples, side) for side in (added, dropped))
         return np.asarray(self._logs(best, *sides) - self.of_lists(Listed.of(self.evidence.samples, [best])))
 
     def learnt(self, posterior: Posterior) -> Beliefs:

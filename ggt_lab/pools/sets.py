@@ -28,6 +28,11 @@ class Listed:
         return cls(samples, offsets([len(pool) for pool in pools]), members)
 
     @classmethod
+    def at_most_one(cls, samples: int, members: Array) -> "Listed":
+        """A set for each of `members`, which is empty where that is negative."""
+        return cls(samples, offsets(members >= 0), members[members >= 0])
+
+    @classmethod
     def joined(cls, samples: int, parts: Sequence["Listed"]) -> "Listed":
         sizes = np.concatenate([np.zeros(0, np.int64), *(part.sizes() for part in parts)])
         members = np.concatenate([np.zeros(0, np.int32), *(part.members for part in parts)])

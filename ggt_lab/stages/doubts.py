@@ -88,8 +88,8 @@ def _doubts(posterior: Posterior, shares: Array, rng: np.random.Generator, with_
     return Doubts(
         anchors,
         np.concatenate([near.anchor, anchor]).astype(np.int32),
-        Listed.joined(n, [_single(near.added, n), added]),
-        Listed.joined(n, [_single(near.dropped, n), dropped]),
+        Listed.joined(n, [Listed.at_most_one(n, near.added), added]),
+        Listed.joined(n, [Listed.at_most_one(n, near.dropped), dropped]),
         np.concatenate([near_odds, odds]),
         np.concatenate([np.cumsum(opens) - 1, len(near_weights) + anchor]),
         np.concatenate([near_weights, weights]),
@@ -97,10 +97,6 @@ def _doubts(posterior: Posterior, shares: Array, rng: np.random.Generator, with_
         np.append(is_addition[opens], np.ones(len(weights), bool)),
         weights,
     )
-
-
-def _single(samples: Array, n: int) -> Listed:
-    return Listed(n, offsets(samples >= 0), samples[samples >= 0])
 
 
 def _distant(
