@@ -12,21 +12,32 @@ R = TypeVar("R")
 IN_FLIGHT_PER_CPU = 2  # one at work and one on its way
 
 
-def as_finished(link: Link, function: Callable[[T], R], items: Iterable[T]) -> Iterator[tuple[T, R]]:
-    """Each item with its result, in any order. Items are drawn only as there is room for them."""
-    items = iter(items)
-    if not (drawn := list(islice(items, 1))):
-        return
-    session = link.session()
-    import ray
+class OnRay:
+    """Ray starts only once there is an item."""
 
-    task: Any = ray.remote(num_cpus=1, max_retries=RETRIES)(function)
-    flying: dict[Any, T] = {}
-    while True:
-        drawn += islice(items, max(IN_FLIGHT_PER_CPU * session.cpus() - len(flying) - len(drawn), 0))
-        flying |= {task.remote(item): item for item in drawn}
-        drawn = []
-        if not flying:
+    def __init__(self, link: Link) -> None:
+        self._link = link
+
+    def cores(self) -> int:
+        return self._link.session().cpus()
+
+    def remote(self, function: Callable[[T], R]) -> Any:
+        import ray
+
+        return ray.remote(num_cpus=1, max_retries=RETRIES)(function)
+
+    def as_finished(self, function: Callable[[T], R], items: Iterable[T]) -> Iterator[tuple[T, R]]:
+        items = iter(items)
+        if not (drawn := list(islice(items, 1))):
             return
-        ref = session.first_ready(list(flying))
-        yield flying.pop(ref), session.get(ref)
+        session = self._link.session()
+        task = self.remote(function)
+        flying: dict[Any, T] = {}
+        while True:
+            drawn += islice(items, max(IN_FLIGHT_PER_CPU * self.cores() - len(flying) - len(drawn), 0))
+            flying |= {task.remote(item): item for item in drawn}
+            drawn = []
+            if not flying:
+                return
+            for ref in session.ready(list(flying)):
+                yield flying.pop(ref), session.fetched(ref)

@@ -14,6 +14,7 @@ from ggt_lab.cluster.starting import embedded, handler_kept, joined
 from ggt_lab.cluster.watch import Watch
 
 RETRIES = 5
+GATHERED, GATHER_SECONDS = 16, 0.5  # one in so many refs is waited for, but no longer than this
 
 
 class Link:
@@ -46,12 +47,13 @@ class Session:
             self._cpus, self._counted = max(int(ray.cluster_resources().get("CPU", 1)), 1), time.monotonic()
         return self._cpus
 
-    def first_ready(self, refs: list[Any]) -> Any:
+    def ready(self, refs: list[Any]) -> list[Any]:
+        """One at least. Asking costs time for every ref, so among many it waits a moment for more."""
         import ray
 
-        while not (ready := ray.wait(refs, timeout=1)[0]):
+        while not (ready := ray.wait(refs, num_returns=1 + len(refs) // GATHERED, timeout=GATHER_SECONDS)[0]):
             self.watch.check()
-        return ready[0]
+        return list(ready)
 
     def all_ready(self, refs: list[Any]) -> bool:
         import ray
@@ -59,10 +61,13 @@ class Session:
         return not ray.wait(refs, num_returns=len(refs), timeout=0)[1]
 
     def get(self, ref: Any) -> Any:
+        return self.fetched(self.ready([ref])[0])
+
+    def fetched(self, ref: Any) -> Any:
         import ray
 
         try:
-            return ray.get(self.first_ready([ref]))
+            return ray.get(ref)
         except ray.exceptions.RayError as error:
             cause = getattr(error, "cause", error)
             if isinstance(cause, GgtLabError):

@@ -3,39 +3,23 @@
 import json
 import zlib
 from collections.abc import Iterator
-from dataclasses import dataclass, fields
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
+from ggt_lab.base.arrays import Array
 from ggt_lab.base.database import Database, Kind
-from ggt_lab.base.stats import wilson
 from ggt_lab.base.version import __version__
-from ggt_lab.protocol.models import Costs
-from ggt_lab.studies.trials import (
-    CONFIDENCE,
-    DONE,
-    EXACT,
-    FALSE,
-    FIELDS,
-    MILLION,
-    MISSED,
-    PLANTED,
-    POOLS,
-    RIGHT,
-    ROUNDS,
-    SHORT_FIELDS,
-    TRANSFERS,
-    Batch,
-    Scenario,
-)
+from ggt_lab.studies.batches import Batch, Finished
+from ggt_lab.studies.tally import SUMS, Tally, added_up
+from ggt_lab.studies.trials import FIELDS, SHORT_FIELDS, Scenario
 
 FILE_NAME = "study.sqlite"
 STUDY = Kind(
     "study",
     application_id=int.from_bytes(b"GGTS"),
-    version=2,
+    version=3,
     schema="""
     CREATE TABLE batches (
         job TEXT NOT NULL, start INTEGER NOT NULL, stop INTEGER NOT NULL, software TEXT NOT NULL,
@@ -46,46 +30,18 @@ STUDY = Kind(
 )
 
 
-@dataclass(frozen=True)
-class Tally:
-    trials: int
-    exact: int
-    done: int
-    wrong_when_done: int
-    pools: int
-    rounds: int
-    confident: int  # trials that gave a confidence
-    confidence: int
-    right: int  # exact or, under the `qpcr` assay, right in scope
-    detailed: int  # trials that have the figures below
-    transfers: int
-    planted: int
-    missed: int
-    false: int
+# Format 3 keeps its batches here, and an older study gets the table when it first grows. `scores` may be empty.
+_SUMS = """CREATE TABLE IF NOT EXISTS sums (
+    job TEXT NOT NULL, start INTEGER NOT NULL, stop INTEGER NOT NULL, software TEXT NOT NULL,
+    seconds REAL NOT NULL, sums BLOB NOT NULL, scores BLOB NOT NULL, PRIMARY KEY (job, start, stop)
+)"""
 
-    def columns(self, costs: Costs | None) -> dict[str, float | None]:
-        low, high = wilson(self.right, self.trials)
-        return {
-            "trials": self.trials,
-            "exact": self.exact,
-            "success_rate": self.right / self.trials,
-            "ci_low": low,
-            "ci_high": high,
-            "mean_pools": self.pools / self.trials,
-            "mean_rounds": self.rounds / self.trials,
-            "done": self.done,
-            "wrong_when_done": self.wrong_when_done,
-            "mean_confidence": self.confidence / self.confident / MILLION if self.confident else None,
-            "found": 1 - self.missed / self.planted if self.planted else None,
-            "mean_transfers": self.transfers / self.detailed if self.detailed else None,
-            "mean_missed": self.missed / self.detailed if self.detailed else None,
-            "mean_false": self.false / self.detailed if self.detailed else None,
-            "mean_cost": (
-                costs.total(self.pools / self.trials, self.transfers / self.detailed, self.rounds / self.trials)
-                if costs and self.detailed
-                else None
-            ),
-        }
+
+class Stored(NamedTuple):
+    start: int
+    stop: int
+    table: str
+    can_be_cut: bool  # each trial's own scores were kept
 
 
 class Store:
@@ -96,50 +52,53 @@ class Store:
             draft.close()
         self._database = Database(STUDY, folder / FILE_NAME)
 
+    def _cover(self, scenario: Scenario, trials: int) -> list[Stored]:
+        """Batches that do not overlap, within the first `trials`. One may reach past them, if it can be cut."""
+        queries = ["SELECT start, stop, 'batches', 1 FROM batches WHERE job = ? AND start < ?"]
+        if [*self._database.rows("SELECT 1 FROM sqlite_master WHERE name = 'sums'")]:
+            queries.append("SELECT start, stop, 'sums', length(scores) > 0 FROM sums WHERE job = ? AND start < ?")
+        found = [Stored(*row) for query in queries for row in self._database.rows(query, scenario.key, trials)]
+        cover: list[Stored] = []
+        for own in sorted(found, key=lambda own: (own.start, -own.stop)):
+            if (own.stop <= trials or own.can_be_cut) and own.start >= (cover[-1].stop if cover else 0):
+                cover.append(own)
+        return cover
+
     def gaps(self, scenario: Scenario, trials: int) -> list[range]:
         """The trials that are not stored yet."""
-        gaps, reached = [], 0
-        for start, stop in self._database.rows(
-            "SELECT start, stop FROM batches WHERE job = ? AND start < ? ORDER BY start", scenario.key, trials
-        ):
-            gaps += [range(reached, start)] if start > reached else []
-            reached = stop
-        return gaps + ([range(reached, trials)] if reached < trials else [])
+        cover = self._cover(scenario, trials)
+        ends = zip([0, *(own.stop for own in cover)], [*(own.start for own in cover), trials], strict=True)
+        return [range(start, stop) for start, stop in ends if start < stop]
 
-    def add(self, finished: list[tuple[Batch, bytes, float]]) -> None:
+    def add(self, finished: list[tuple[Batch, Finished]]) -> None:
         with self._database.writing():
             self._database.mark_current()
-            for batch, scores, seconds in finished:
-                self._database.run(
-                    "INSERT INTO batches VALUES (?, ?, ?, ?, ?, ?)",
-                    batch.scenario.key,
-                    batch.start,
-                    batch.stop,
-                    __version__,
-                    seconds,
-                    scores,
-                )
+            self._database.run(_SUMS)
+            for batch, own in finished:
+                values = (batch.scenario.key, batch.start, batch.stop, __version__, own.seconds, own.sums, own.scores)
+                self._database.run("INSERT OR REPLACE INTO sums VALUES (?, ?, ?, ?, ?, ?, ?)", *values)
 
     def tallies(self, scenario: Scenario, trials: int) -> Iterator[Tally]:
         """For each of the scenario's pool counts, over its first `trials`."""
-        sums = np.zeros((len(fields(Tally)), len(scenario.pools)), np.int64)
-        for start, stop, packed in self._database.rows(
-            "SELECT start, stop, scores FROM batches WHERE job = ? AND start < ?", scenario.key, trials
-        ):
+        sums = np.zeros((SUMS, len(scenario.pools)), np.int64)
+        for own in self._cover(scenario, trials):
             try:
-                scores = np.frombuffer(zlib.decompress(packed), "<i8").reshape(stop - start, len(scenario.pools), -1)
-                if scores.shape[-1] not in (SHORT_FIELDS, len(FIELDS)):
-                    raise ValueError("a batch of the wrong length")
+                sums += self._sums(scenario, own, trials)
             except (zlib.error, ValueError) as error:
                 raise self._database.damaged(error) from None
-            by_field, is_short = np.moveaxis(scores[: trials - start], -1, 0), scores.shape[-1] == SHORT_FIELDS
-            exact, done, confidence = by_field[EXACT], by_field[DONE], by_field[CONFIDENCE]
-            right = exact if is_short else by_field[RIGHT]
-            parts = [exact >= 0, exact, done, done > right, by_field[POOLS], by_field[ROUNDS]]
-            parts += [confidence >= 0, np.maximum(confidence, 0), right]
-            parts += [] if is_short else [exact >= 0, *by_field[[TRANSFERS, PLANTED, MISSED, FALSE]]]
-            sums[: len(parts)] += [part.sum(0) for part in parts]
         return (Tally(*column) for column in sums.T.tolist())
+
+    def _sums(self, scenario: Scenario, own: Stored, trials: int) -> Array:
+        column = "sums" if own.table == "sums" and own.stop <= trials else "scores"
+        query = f"SELECT {column} FROM {own.table} WHERE job = ? AND start = ? AND stop = ?"
+        ((packed,),) = self._database.rows(query, scenario.key, own.start, own.stop)
+        values = np.frombuffer(zlib.decompress(packed), "<i8")
+        if column == "sums":
+            return values.reshape(SUMS, len(scenario.pools))
+        scores = values.reshape(own.stop - own.start, len(scenario.pools), -1)
+        if scores.shape[-1] not in (SHORT_FIELDS, len(FIELDS)):
+            raise ValueError("a batch of the wrong length")
+        return added_up(scores[: trials - own.start])
 
     def keep_results(self, body: dict[str, Any]) -> None:
         """The last finished table, from which the folder's files can be written again."""

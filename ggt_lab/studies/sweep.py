@@ -16,7 +16,8 @@ from ggt_lab.protocol.stages import Screen
 from ggt_lab.protocol.study import Search, Study
 from ggt_lab.studies.grid import POOLS, Cell
 from ggt_lab.studies.schedule import Progress, Runner, complete, shortcut_seconds
-from ggt_lab.studies.store import Store, Tally
+from ggt_lab.studies.store import Store
+from ggt_lab.studies.tally import Tally
 from ggt_lab.studies.trials import Scenario, has_shortcut, run_trials
 
 Row = dict[str, Any]
@@ -37,7 +38,7 @@ def stored_results(store: Store) -> Results | None:
     return Results(Study.model_validate(body["study"]), body["axes"], body["rows"], body["units"]) if body else None
 
 
-def jobs_of(cells: list[Cell], seed: int) -> list[Scenario]:
+def scenarios_of(cells: list[Cell], seed: int) -> list[Scenario]:
     """The scenario of each cell. Cells that the shortcut can serve in one pass share one."""
     counts: dict[Setup, set[int]] = {}
     for cell in cells:
@@ -54,7 +55,7 @@ def jobs_of(cells: list[Cell], seed: int) -> list[Scenario]:
 
 def core_seconds(study: Study, cells: list[Cell], *, always: bool = False) -> float | None:
     """About how long one core would take, from the shortcut's cost and a few timed campaigns."""
-    scenarios = list(dict.fromkeys(jobs_of(cells, study.seed)))
+    scenarios = list(dict.fromkeys(scenarios_of(cells, study.seed)))
     whole = [scenario for scenario in scenarios if not scenario.by_shortcut]
     if study.search or study.measure != "success" or (whole and len(whole) * study.trials < PILOT_ABOVE and not always):
         return None
@@ -74,7 +75,7 @@ def run_study(
     study: Study, axes: dict[str, list[Any]], cells: list[Cell], store: Store, runner: Runner, progress: Progress
 ) -> Results:
     def tally(probes: list[Cell]) -> list[Tally]:
-        scenarios = jobs_of(probes, study.seed)
+        scenarios = scenarios_of(probes, study.seed)
         complete(store, scenarios, study.trials, runner, progress)
         tallies = {
             scenario: dict(zip(scenario.pools, store.tallies(scenario, study.trials), strict=True))

@@ -2,13 +2,10 @@
 
 import hashlib
 import json
-import time
-import zlib
 from collections.abc import Sequence
 from contextlib import closing
 from dataclasses import dataclass
 from functools import cached_property
-from typing import NamedTuple
 
 import numpy as np
 
@@ -58,12 +55,6 @@ class Scenario:
     @property
     def by_shortcut(self) -> bool:
         return self.pools[0] is not None and has_shortcut(self.setup)
-
-
-class Batch(NamedTuple):
-    scenario: Scenario
-    start: int
-    stop: int
 
 
 def has_shortcut(setup: Setup) -> bool:
@@ -126,10 +117,3 @@ def run_trials(scenario: Scenario, trials: range) -> Array:
         return scores
     setup = with_pools(scenario.setup, scenario.pools[0])
     return np.array([[score(play(setup.seeded(seed)))] for seed in seeds], np.int64)
-
-
-def run_batch(batch: Batch) -> tuple[bytes, float]:
-    """The scores as they are stored, and the seconds they took."""
-    began = time.perf_counter()
-    scores = run_trials(batch.scenario, range(batch.start, batch.stop))
-    return zlib.compress(scores.astype("<i8").tobytes(), 1), time.perf_counter() - began

@@ -12,7 +12,7 @@ from types import SimpleNamespace
 import pytest
 
 from tests.cluster.processes import Family
-from tests.support import RULE, SMALL, cli, finish, refusal, save, spawn, until
+from tests.support import RULE, SMALL, cli, finish, refusal, save, spawn, status, until
 
 STUDY = {"protocol": SMALL | {"lab": {"positives": 2}}, "trials": 40, "sweep": {"lab.positives": [1, 2, 3]}}
 
@@ -70,7 +70,7 @@ def test_both_workers_decode_a_campaign(cluster):
 def test_a_study_outlives_a_node(cluster):
     cli("simulate", save(STUDY), "--in-process", "--out", "plain")
     running = on(cluster, "simulate", "protocol.yaml", "--out", "ray")
-    assert both_work(cluster, running, "ray::run_batch")
+    assert both_work(cluster, running, "ray::run_batches")
     cluster.order("remove")
     finish(running)
     assert not cluster.nodes[1].titled("ray::")
@@ -80,8 +80,7 @@ def test_a_study_outlives_a_node(cluster):
 def test_a_lost_cluster_stops_the_command_and_it_resumes(cluster):
     save(STUDY["protocol"])
     running = on(cluster, "run", "protocol.yaml", "--out", "run")
-    until(Path("run/report.html").exists)
-    until(lambda: "Stage 1 ended" in Path("run/report.html").read_text())
+    until(lambda: Path("run/journal.sqlite").exists() and status()["rounds"])
     cluster.order("behead")
     assert "lost the Ray cluster" in finish(running, 1)[1]
     resumed, plain = (

@@ -41,8 +41,8 @@ def test_a_half_finished_study_of_format_1_goes_on():
     shutil.copytree(FIXTURES, "old")
     assert "Ran 40 new campaigns" in cli("simulate", "old/study.yaml", "--out", "old/study", "--in-process").stdout
     assert [row["trials"] for row in rows("old/study/results.csv")] == ["20"] * 4
-    change("old/study/study.sqlite", "PRAGMA user_version = 3")
-    assert "format version 3 is newer" in refusal("simulate", "old/study.yaml", "--out", "old/study")
+    change("old/study/study.sqlite", "PRAGMA user_version = 4")
+    assert "format version 4 is newer" in refusal("simulate", "old/study.yaml", "--out", "old/study")
 
 
 def test_amended_and_signed_runs_of_format_3_open_whole_and_go_on():
@@ -56,3 +56,13 @@ def test_amended_and_signed_runs_of_format_3_open_whole_and_go_on():
     result = play_out("old/protocol.yaml", "old/amended", {*TRUTH, "late-2"})
     assert (result["positives"], result["new_specimens"]) == (["S23", "S41", "late-2"], ["S7"])
     assert set() < set(cleared) < set(result["cleared"])
+
+
+def test_a_study_of_format_3_opens_whole_and_goes_on():
+    shutil.copytree(ROOT / "tests/fixtures/format-3", "old")
+    expected = rows("old/study/results.csv")
+    Path("old/study/results.csv").unlink()
+    assert "Ran 0 new" in cli("simulate", "old/study.yaml", "--out", "old/study", "--in-process").stdout
+    assert [{key: row[key] for key in expected[0]} for row in rows("old/study/results.csv")] == expected
+    Path("old/study.yaml").write_text(Path("old/study.yaml").read_text().replace("trials: 6", "trials: 8"))
+    assert "Ran 4 new" in cli("simulate", "old/study.yaml", "--out", "old/study", "--in-process").stdout

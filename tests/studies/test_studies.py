@@ -8,7 +8,7 @@ from scipy import stats
 
 from ggt_lab.preparation.protocol_checks import load_setup
 from ggt_lab.protocol.document import Document, read_document
-from ggt_lab.studies import schedule, shortcut
+from ggt_lab.studies import batches, schedule, shortcut
 from ggt_lab.studies.formulas import evaluate
 from ggt_lab.studies.grid import load_grid, with_pools
 from ggt_lab.studies.trials import DONE, EXACT, Scenario, play, run_trials, score
@@ -73,13 +73,33 @@ def test_results_do_not_depend_on_batches_or_on_how_the_study_grew(monkeypatch):
     assert (float(whole[1]["ci_low"]), float(whole[1]["ci_high"])) == pytest.approx(interval)
     monkeypatch.setattr(schedule, "BATCH_SECONDS", 1e-9)
     monkeypatch.setattr(
-        schedule, "in_process", lambda run, batches: ((batch, run(batch)) for batch in reversed(list(batches)))
+        schedule.InProcess, "as_finished", lambda _, run, tasks: ((task, run(task)) for task in reversed(list(tasks)))
     )
     part, _ = simulate(study | {"trials": 5})
     grown, said = simulate(study)
     assert (grown, "Ran 28 new" in said) == (whole, True)
     fewer, said = simulate(study | {"trials": 5}, "whole")
     assert (fewer, "Ran 0 new" in said) == (part, True)
+
+
+def test_batches_too_long_to_keep_each_trial_still_add_up_and_resume(monkeypatch):
+    study = {"protocol": RULE, "trials": 60, "sweep": {"screen.pools": [100, 300]}}
+    expected = {trials: simulate(study | {"trials": trials}, f"plain{trials}")[0] for trials in (25, 60, 90)}
+    monkeypatch.setattr(batches, "SCORES_AT_ONCE", 14)
+    for trials in (60, 25, 90, 60):
+        assert simulate(study | {"trials": trials})[0] == expected[trials]
+    assert "Ran 0 new" in simulate(study | {"trials": 90})[1]
+
+
+def test_tasks_grow_with_the_cluster_shrink_at_the_end_and_cover_every_trial_once():
+    (cell,) = load_grid(Document({"protocol": SMALL | {"lab": {"positives": 3}}}, "s")).cells()
+    scenario, pace, sizes, reached = Scenario(cell.setup, (None,), 0), schedule.Pace(), [], 0
+    for (batch,) in schedule.tasks({scenario: [range(5_000_000)]}, pace, lambda: 1000):
+        assert batch.start == reached
+        sizes.append(batch.stop - batch.start)
+        pace.note(batch, 0.125 * sizes[-1])
+        reached = batch.stop
+    assert (reached, sizes[0], max(sizes), max(sizes[-500:])) == (5_000_000, 2, 160, 4)
 
 
 def test_strategies_meet_the_same_positives():
