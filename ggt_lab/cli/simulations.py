@@ -2,7 +2,6 @@
 
 import json
 from contextlib import closing
-from functools import partial
 from pathlib import Path
 from typing import Any
 
@@ -16,6 +15,8 @@ from ggt_lab.cli import options
 from ggt_lab.cli.options import PATH
 from ggt_lab.cli.terminal import duration, note, one_line, progress, say, table
 
+TRIALS_PER_CORE = 10  # fewer do not pay for starting a process
+
 
 @click.command()
 @click.argument("protocol", type=PATH)
@@ -23,7 +24,7 @@ from ggt_lab.cli.terminal import duration, note, one_line, progress, say, table
     "--trials",
     type=int,
     callback=options.between(1, 100_000),
-    help="Simulated campaigns.  [default: 200; fewer under qpcr, and above 1,000 samples]",
+    help="Simulated campaigns.  [default: until the intervals are narrow, and at most 200]",
 )
 @click.option(
     "--positives",
@@ -52,21 +53,23 @@ def plan(
     Example:
       ggt-lab plan protocol.yaml --positives 12
     """
+    from ggt_lab.campaign.precompile import precompile
     from ggt_lab.preparation.cautions import before_the_first_round
     from ggt_lab.preparation.protocol_checks import load_setup
     from ggt_lab.protocol.document import read_document
+    from ggt_lab.studies.processes import on_every_core
 
     if positives is not None and prevalence is not None:
         raise click.UsageError("give --positives or --prevalence, not both")
     setup = load_setup(read_document(protocol))
     for caution in before_the_first_round(setup):
         note(f"Warning: {caution}", "yellow")
-    from ggt_lab.studies import plan as planning
+    precompile(setup.settings)
+    with on_every_core((trials or limits.TRIALS) // TRIALS_PER_CORE) as each, progress("Simulating") as bar:
+        from ggt_lab.studies import plan as planning
 
-    trials = trials or planning.default_trials(setup)
-    with progress("Simulating") as bar:
-        bar.show(0, planning.campaigns_in(setup, trials))
-        found = planning.plan(setup, trials, prevalence if positives is None else positives, bar.advance)
+        bar.show(0, planning.campaigns_in(setup, trials or planning.default_trials(setup)))
+        found = planning.plan(setup, trials, prevalence if positives is None else positives, bar.advance, each)
     name = setup.protocol.name or protocol.stem
     if as_json:
         click.echo(json.dumps(found, indent=2))
@@ -148,7 +151,7 @@ def simulate(path: Path, out: Path | None, address: str | None, in_process: bool
     """
     from ggt_lab.base.database import sole_use
     from ggt_lab.base.files import remove_drafts
-    from ggt_lab.cluster.batches import as_finished
+    from ggt_lab.cluster.batches import OnRay
     from ggt_lab.cluster.session import Link
     from ggt_lab.protocol.document import read_document
     from ggt_lab.report.study import publish_study
@@ -174,7 +177,7 @@ def simulate(path: Path, out: Path | None, address: str | None, in_process: bool
         remove_drafts(out)
         with closing(Link(address)) as link, progress("Campaigns") as bar:
             told = schedule.Progress(lambda more: bar.show(bar.done, bar.total + more), bar.advance)
-            runner: schedule.Runner = schedule.in_process if in_process else partial(as_finished, link)
+            runner: schedule.Runner = schedule.InProcess() if in_process else OnRay(link)
             results = sweep.run_study(study, grid.axes, cells, store, runner, told)
         publish_study(results, out)
     say(f"Ran {counted(bar.done, 'new campaign')}; wrote {out / 'results.csv'} and its plots.")

@@ -7,7 +7,7 @@ import numpy as np
 
 from ggt_lab.assay.qpcr import Qpcr
 from ggt_lab.base import limits
-from ggt_lab.base.arrays import NEGATIVE, POSITIVE, Array
+from ggt_lab.base.arrays import NEGATIVE, Array
 from ggt_lab.base.seeds import derive, generator
 from ggt_lab.decoders.calls import Calls
 from ggt_lab.labs.qpcr import Gene
@@ -72,13 +72,6 @@ class SimulatedPanel:
             if scope := own[name].scope:
                 marks[name]["missed_in_scope"] = np.setdiff1d(marks[name]["missed_in_scope"], scope.outshone).tolist()
         return _together(list(marks.values()))
-
-    def believe(self, round_: Round, covers_ct: float | None) -> Marks:
-        views = self.panel.views((round_,))
-        fired = {name: round_.pools.listed().select(own.outcomes == POSITIVE).members for name, (own,) in views.items()}
-        return _together(
-            [lab.compare(fired[name], covers_ct and covers_ct + self.covers[name]) for name, lab in self.labs.items()]
-        )
 
 
 def _together(marks: list[Marks]) -> Marks:

@@ -7,7 +7,7 @@ import numpy as np
 
 from ggt_lab.assay.base import BaseAssay
 from ggt_lab.assay.qpcr import Qpcr
-from ggt_lab.base.arrays import POSITIVE, Array
+from ggt_lab.base.arrays import Array
 from ggt_lab.base.seeds import derive, uniforms
 from ggt_lab.decoders.calls import Calls
 from ggt_lab.labs.qpcr import Gene, amplify, drawn_cts
@@ -62,10 +62,6 @@ class Simulated:
 
     def mark(self, calls: Calls, covers_ct: float | None) -> Marks:
         return self.compare(calls.positives, covers_ct)
-
-    def believe(self, round_: Round, covers_ct: float | None) -> Marks:
-        """Mark the list of all who are in a pool of this round that read positive."""
-        return self.compare(round_.pools.listed().select(round_.outcomes == POSITIVE).members, covers_ct)
 
     def compare(self, positives: Array, covers_ct: float | None = None) -> Marks:
         """Mark the final calls. With `covers_ct`, also name the missed positives of that Ct or stronger."""

@@ -1,9 +1,7 @@
 """What a protocol will cost, by simulation, beside the other ways to test the same samples."""
 
 import math
-import os
-from collections.abc import Callable
-from concurrent.futures import ThreadPoolExecutor
+from collections.abc import Callable, Iterable
 from dataclasses import replace
 from typing import Any
 
@@ -26,12 +24,16 @@ from ggt_lab.studies.trials import DONE, EXACT, PLANTED, POOLS, RIGHT, ROUNDS, T
 from ggt_lab.theory.bounds import bounds
 from ggt_lab.theory.design import best_rates, lom_error, lom_question
 
+Each = Callable[[Callable[[Any], Any], Iterable[Any]], Iterable[Any]]
+
+FEWEST_TRIALS, LOOK_EVERY = 60, 20
+SHARE_WITHIN, POOLS_WITHIN = 0.05, 0.075  # half widths at 95%: of a share; and of the mean pools, relative
 _PLATES = ways.TIPS + 1
 _NO_HINT = "nothing says how many positives to expect; add `prevalence` to the protocol, or give --positives"
 
 
 def default_trials(setup: Setup) -> int:
-    """Under `qpcr` a campaign takes longer, and the trade adds more of them. So does each further target."""
+    """At most. Under `qpcr` a campaign takes longer, and the trade adds more of them. So does each further target."""
     slower = (1 if setup.covers_ct is None else 2) * len(setup.panel.targets)
     return max(min(200_000 // setup.samples.count, 200) // slower, 10)
 
@@ -45,11 +47,17 @@ def _trade_trials(trials: int) -> int:
     return min(trials, max(trials // 4, 10))
 
 
-def plan(setup: Setup, trials: int, planted: int | float | None, tick: Callable[[], None]) -> dict[str, Any]:
-    """`planted` is a count or a prevalence, in place of what the protocol says or expects."""
-    seeds = [derive(setup.protocol.seed or 0, "plan", trial) for trial in range(trials)]
+def plan(
+    setup: Setup, trials: int | None, planted: int | float | None, tick: Callable[[], None], each: Each = map
+) -> dict[str, Any]:
+    """`planted` is a count or a prevalence, in place of what the protocol says or expects.
+
+    With no `trials`, it stops once its intervals are narrow. `each` maps in order, and may work ahead in parallel.
+    """
+    seeds = [derive(setup.protocol.seed or 0, "plan", trial) for trial in range(trials or default_trials(setup))]
     labs = [_lab(setup.seeded(seed), planted, seed) for seed in seeds]
-    scores, why = _played(setup, seeds, labs, tick)
+    scores, why = _played(setup, seeds, labs, tick, each, None if trials else _is_narrow)
+    trials, labs = len(scores), labs[: len(scores)]
     spreads = {"pools": POOLS, "rounds": ROUNDS, "plates": _PLATES, "transfers": TRANSFERS}
     found = {
         "samples": setup.samples.count,
@@ -75,14 +83,14 @@ def plan(setup: Setup, trials: int, planted: int | float | None, tick: Callable[
     few = slice(_trade_trials(trials))
     rows = [{"find_ct": setup.covers_ct} | trade.summary(scores)]
     rows += [
-        {"find_ct": other.covers_ct} | trade.summary(_played(other, seeds[few], labs[few], tick)[0])
+        {"find_ct": other.covers_ct} | trade.summary(_played(other, seeds[few], labs[few], tick, each)[0])
         for other in trade.other_scopes(setup)
     ]
     return found | {
         "right_in_scope": _share(scores[:, RIGHT].sum(), trials),
         "found": rows[0]["found"],
         "trade": sorted(rows, key=lambda row: row["find_ct"]),
-        "dorfman_trade": trade.dorfman_rows(labs, setup.settings.largest_pool, setup.covers_ct),
+        "dorfman_trade": trade.dorfman_rows(setup, labs),
     }
 
 
@@ -91,27 +99,43 @@ def _share(hits: int, trials: int) -> dict[str, float]:
     return {"rate": float(hits / trials), "ci_low": low, "ci_high": high}
 
 
+def _is_narrow(scores: Array) -> bool:
+    """Looked at only now and then, since each look is a chance to stop on a lucky run."""
+    trials, pools = len(scores), scores[:, POOLS]
+    if trials < FEWEST_TRIALS or trials % LOOK_EVERY:
+        return False
+    low, high = wilson(scores[:, RIGHT].sum(), trials)
+    return bool(
+        high - low <= 2 * SHARE_WITHIN and 1.96 * pools.std() / math.sqrt(trials) <= POOLS_WITHIN * pools.mean()
+    )
+
+
+def _trial(given: tuple[Setup, AnySimulated]) -> tuple[list[int], tuple[str, ...]]:
+    record = play(*given)
+    plates = sum(
+        len(record.layouts[r.number].plates) if record.layouts else -(-len(r.pools) // 96) for r in record.rounds
+    )
+    why = record.calls.warnings[-1:] if record.calls and not record.calls.settled else ()
+    return [*score(record), ways.tips(record.setup, [r.pools for r in record.rounds]), plates], why
+
+
 def _played(
-    setup: Setup, seeds: list[int], labs: list[AnySimulated], tick: Callable[[], None]
+    setup: Setup,
+    seeds: list[int],
+    labs: list[AnySimulated],
+    tick: Callable[[], None],
+    each: Each,
+    is_enough: Callable[[Array], bool] | None = None,
 ) -> tuple[Array, str | None]:
     """Each campaign's scores, tips and plates; and why one of them ended inconclusive, if any did."""
-
-    def trial(seed: int, lab: AnySimulated) -> tuple[list[int], tuple[str, ...]]:
-        record = play(setup.seeded(seed), lab)
-        plates = sum(
-            len(record.layouts[r.number].plates) if record.layouts else -(-len(r.pools) // 96) for r in record.rounds
-        )
+    rows, whys = [], list[str]()
+    for numbers, why in each(_trial, zip(map(setup.seeded, seeds), labs, strict=True)):
+        rows.append(numbers)
+        whys += why
         tick()
-        why = record.calls.warnings[-1:] if record.calls and not record.calls.settled else ()
-        return [*score(record), ways.tips(setup, [r.pools for r in record.rounds]), plates], why
-
-    first = trial(seeds[0], labs[0])  # alone, so that sizing a round is done once
-    threads = ThreadPoolExecutor(min(os.cpu_count() or 1, 4))  # the kernels release the GIL
-    try:
-        results = [first, *threads.map(trial, seeds[1:], labs[1:])]
-    finally:
-        threads.shutdown(cancel_futures=True)
-    return np.array([numbers for numbers, _ in results]), next((why[0] for _, why in results if why), None)
+        if is_enough and is_enough(np.array(rows)):
+            break
+    return np.array(rows), next(iter(whys), None)
 
 
 def _lab(setup: Setup, planted: int | float | None, seed: int) -> AnySimulated:
@@ -179,7 +203,9 @@ def _others(setup: Setup, labs: list[AnySimulated], counts: list[int]) -> dict[s
 
 def _others_by_simulation(setup: Setup, labs: list[AnySimulated], size: int) -> dict[str, Any]:
     """The paper's figures are for one reading of one target, so there are none."""
-    alone, dorfman = (np.mean([trade.dorfman_scores(lab, k, setup.covers_ct) for lab in labs], 0) for k in (1, size))
+    alone, dorfman = (
+        np.mean([ways.simple_scores(setup, lab, k, confirms=False) for lab in labs], 0) for k in (1, size)
+    )
     return {
         "alone": {"pools": setup.samples.count, "exact": float(alone[EXACT])},
         "dorfman": {"pool_size": size, "pools": float(dorfman[POOLS]), "exact": float(dorfman[EXACT])},

@@ -8,12 +8,9 @@ import numpy as np
 from ggt_lab.assay.base import BaseAssay
 from ggt_lab.assay.qpcr import STRONGEST_CT, Qpcr
 from ggt_lab.labs.panel import AnySimulated
-from ggt_lab.pools.designs import alone, dorfman
-from ggt_lab.pools.readings import Readings
-from ggt_lab.pools.rounds import Round
-from ggt_lab.pools.sets import Listed
 from ggt_lab.preparation.setup import Setup
-from ggt_lab.studies.trials import MISSED, PLANTED, POOLS, RIGHT, ROUNDS, TRANSFERS, marked
+from ggt_lab.studies.trials import MISSED, PLANTED, POOLS, RIGHT, ROUNDS, TRANSFERS
+from ggt_lab.studies.ways import simple_scores
 
 STEPS = (-4, -2, 2)  # cycles from the protocol's own `find_ct`
 DORFMAN_SIZES = (4, 8, 16)
@@ -55,24 +52,9 @@ def summary(scores: np.ndarray) -> dict[str, Any]:
     }
 
 
-def dorfman_scores(lab: AnySimulated, size: int, covers_ct: float | None) -> list[int]:
-    """The textbook's two stages: test alone every member of a pool that amplified, and believe each reading."""
-
-    def read(number: int, pools: Listed) -> Round:
-        round_ = Round(number, 0, "screen", pools, Readings.awaiting(len(pools)))
-        return replace(round_, readings=lab.read(round_))
-
-    n = lab.samples
-    first = dorfman(n, np.arange(n), size)
-    last = read(1, first)
-    second = alone(n, first.select((last.outcomes > 0) & (size > 1)).members)
-    marks = lab.believe(read(2, second) if len(second) else last, covers_ct)
-    return marked(marks, True, [first, second] if len(second) else [first], None)
-
-
-def dorfman_rows(labs: list[AnySimulated], largest: int, covers_ct: float | None) -> list[dict[str, Any]]:
-    sizes = sorted({min(size, largest) for size in DORFMAN_SIZES}, reverse=True)
+def dorfman_rows(setup: Setup, labs: list[AnySimulated]) -> list[dict[str, Any]]:
+    sizes = sorted({min(size, setup.settings.largest_pool) for size in DORFMAN_SIZES}, reverse=True)
     return [
-        {"pool_size": size} | summary(np.array([dorfman_scores(lab, size, covers_ct) for lab in labs]))
+        {"pool_size": size} | summary(np.array([simple_scores(setup, lab, size, confirms=False) for lab in labs]))
         for size in sizes
     ]

@@ -37,8 +37,11 @@ def tips(setup: Setup, rounds: Sequence[Pools]) -> int:
     return sum(pools.transfers for pools in rounds)
 
 
-def confirmed(setup: Setup, lab: AnySimulated, size: int) -> list[int]:
-    """The FIELDS and the tips of Dorfman's way or, with a size of 1, of testing alone."""
+def simple_scores(setup: Setup, lab: AnySimulated, size: int, *, confirms: bool = True) -> list[int]:
+    """The FIELDS and the tips of Dorfman's way or, with a size of 1, of testing alone.
+
+    Unless it `confirms`, it believes each reading, as the textbook does.
+    """
     n, rounds = lab.samples, list[Listed]()
 
     def fired(pools: Listed) -> dict[str, Array]:
@@ -54,7 +57,7 @@ def confirmed(setup: Setup, lab: AnySimulated, size: int) -> list[int]:
         return {name: np.intersect1d(found[name], own) for name, own in samples.items()}
 
     once = fired(alone(n, np.arange(n))) if size == 1 else each_alone(fired(dorfman(n, np.arange(n), size)))
-    twice = each_alone(once)
+    twice = each_alone(once) if confirms else once
     third = each_alone({name: np.setdiff1d(own, twice[name]) for name, own in once.items()})
     calls = joined({name: Calls(np.union1d(own, third[name]), own[:0], True) for name, own in twice.items()})
     return [*marked(lab.mark(calls, setup.covers_ct), True, rounds, None), tips(setup, rounds)]
@@ -78,7 +81,7 @@ def spent(way: Way) -> float:
 
 
 def _simple_way(setup: Setup, labs: Sequence[AnySimulated], size: int) -> Way:
-    return {"pool_size": size} | columns(setup, np.array([confirmed(setup, lab, size) for lab in labs]))
+    return {"pool_size": size} | columns(setup, np.array([simple_scores(setup, lab, size) for lab in labs]))
 
 
 def _sizes(setup: Setup, prevalence: float) -> list[int]:
