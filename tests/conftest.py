@@ -4,7 +4,7 @@ from pathlib import Path
 import pytest
 from hypothesis import HealthCheck, settings
 
-from tests.support import ROOT
+from tests.support import FILES, ROOT, answers, save, step
 
 pytest_plugins = ["tests.browser", "tests.server"]
 os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
@@ -26,3 +26,10 @@ def data():
     if not os.environ.get("GGT_LAB_TEST_DATA"):
         pytest.skip("GGT_LAB_TEST_DATA is not set")
     return ROOT / Path(os.environ["GGT_LAB_TEST_DATA"])
+
+
+@pytest.fixture
+def waiting():
+    """A files campaign in `run`, with the right answers to its first round."""
+    step(save(FILES))
+    return answers()

@@ -135,3 +135,10 @@ def ct_lab(loads):
         return copies > 0.5 and round(40 - math.log2(copies), 2)
 
     return lambda pools: [ct(pool) for pool in pools]
+
+
+def from_python(inner_kernel):
+    """An inner kernel has no wrapper for Python, so this gives it one."""
+    import numba
+
+    return numba.njit(lambda *arguments: inner_kernel(*arguments))  # noqa: PLW0108

@@ -113,7 +113,7 @@ def test_calibrate_counts_pools_against_the_posterior_and_not_the_calls():
     """Short of pools, these runs miss positives, whose negative pools then look right beside the calls."""
     lab = {"positives": 4, "assay": NOISY | {"sensitivity": 0.75}}
     results = [
-        ggt_lab.run(SMALL | {"seed": seed, "lab": lab, "pooling": {"max_pools": 70}}, out=f"r{seed}", in_process=True)
+        ggt_lab.run(SMALL | {"seed": seed, "lab": lab, "pooling": {"max_pools": 45}}, out=f"r{seed}", in_process=True)
         for seed in range(20)
     ]
     assert sum(len(result.simulation["missed"]) for result in results) > 3

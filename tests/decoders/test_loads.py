@@ -22,7 +22,7 @@ from ggt_lab.pools import designs
 from ggt_lab.pools.readings import Readings
 from ggt_lab.pools.rounds import Round
 from ggt_lab.pools.sets import Listed
-from tests.support import cli, readout, refusal, rows, save
+from tests.support import cli, from_python, readout, refusal, rows, save
 
 ASSAY = Qpcr()
 GRID = load_grid(ASSAY)
@@ -91,8 +91,8 @@ def test_the_kernels_weights_match_plain_numpy():
     evidence = evidence_of(pools, [float(ct) if ct < 38 else False for ct in rng.uniform(28, 44, 40)])
     target = state.make_density(evidence, make_prior(12))
     own = state.empty_state(target)
-    state.add(target, own, 3, 22)
-    state.offer(target, own)
+    from_python(state.add)(target, own, 3, 22)
+    from_python(state.offer)(target, own)
     before = evidence.copies_from(np.array([3]), GRID.copies[[22]])
     ratios = evidence.likelihoods(before[:, None] + GRID.copies / 6) / evidence.likelihoods(before)[:, None]
     expected = [0 if at == 3 else ratios[own].prod(0) @ GRID.prior for at, own in enumerate(pools.by_sample)]

@@ -8,7 +8,7 @@ from ggt_lab.decoders.prior import make_prior
 from ggt_lab.pools import designs
 from ggt_lab.pools.sets import Listed
 from tests.decoders.test_posterior import LISTS, N, enumerate_posterior, experiment
-from tests.support import ASSAYS, NOISY, assay
+from tests.support import ASSAYS, NOISY, assay, from_python
 
 
 @pytest.mark.parametrize("keys", ASSAYS)
@@ -42,7 +42,7 @@ def test_the_gaussian_form_is_close_to_the_exact_one_in_a_dense_pool():
     chances, row = np.full(200, 0.2), assay({"model": "sigmoid", "midpoint": 42, "slope": 0.5}).curve(200, 200)
     others = stats.binom.pmf(np.arange(200), 199, 0.2)
     fresh = np.empty(200)
-    propagation._gaussian(row, chances, 40.0, 32.0, fresh)
+    from_python(propagation._gaussian)(row, chances, 40.0, 32.0, fresh)
     assert fresh == pytest.approx(np.log(others @ row[1:] / (others @ row[:-1])), rel=0.05)
 
 

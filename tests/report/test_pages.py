@@ -1,12 +1,9 @@
-import csv
 import json
 from pathlib import Path
 
-import pytest
-
 import ggt_lab
+from tests.report.conftest import ODD_IDS, SCRIPT
 from tests.support import (
-    FILES,
     NOISY,
     PAPER,
     QPCR,
@@ -19,30 +16,7 @@ from tests.support import (
     rows,
     save,
     status,
-    step,
 )
-
-SCRIPT = "<script>alert(1)</script>"
-ODD_IDS = [SCRIPT, "=1+1", "../x", "[red]a[/red]", 'say "hi"; then', "two\nlines", "@cmd", "\x1b[31mred", "{{ 7 * 7 }}"]
-
-
-@pytest.fixture
-def odd_campaign():
-    with Path("sheet.csv").open("w", newline="") as file:
-        ids = [*ODD_IDS, *(f"S{at}" for at in range(40))]
-        csv.writer(file).writerows(
-            [
-                ("id", "plate", "well"),
-                *((name, "=x'\")#", f"{'ABCDEFGH'[at % 8]}{at // 8 + 1}") for at, name in enumerate(ids)),
-            ]
-        )
-    lab = {
-        "kind": "files",
-        "controls": {"positive": 1},
-        "volumes": {"transfer": 2},
-        "worklists": ["generic", "tecan", "opentrons"],
-    }
-    step(save(FILES | {"name": f"../{SCRIPT}", "samples": "sheet.csv", "lab": lab}))
 
 
 def test_the_report_shows_why_a_sample_was_called(visit, odd_campaign):

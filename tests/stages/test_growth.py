@@ -7,7 +7,7 @@ from ggt_lab.decoders.prior import make_prior
 from ggt_lab.pools import designs
 from ggt_lab.stages import chooser, growth
 from ggt_lab.stages.doubts import find_doubts
-from tests.support import assay
+from tests.support import assay, from_python
 
 
 def test_gains_match_a_plain_count_of_every_rival():
@@ -20,9 +20,9 @@ def test_gains_match_a_plain_count_of_every_rival():
         shifts = np.clip(doubts.added.count(members) - doubts.dropped.count(members), -growth.REACH, growth.REACH)
         return half.worth @ table[doubts.anchors.count(members)[doubts.anchor], shifts + growth.REACH]
 
-    members, pool, gains = np.array([3, 8, 21]), growth._empty(half.links, half.worth), np.empty(30)
+    members, pool, gains = np.array([3, 8, 21]), from_python(growth._empty)(half.index, half.worth), np.empty(30)
     for sample in members:
-        growth._toggle(half.links, pool, half.worth, sample)
-    growth._all_gains(half.links, pool, half.worth, table, gains)
+        from_python(growth._toggle)(half.index, pool, half.worth, sample)
+    from_python(growth._all_gains)(half.index, pool, half.worth, table, gains)
     assert gains == pytest.approx([value(np.setxor1d(members, [sample])) - value(members) for sample in range(30)])
-    assert growth.replay(half.links, half.worth, table, members)[0][-1] == pytest.approx(value(members))
+    assert growth.replay(half.index, half.worth, table, members)[0][-1] == pytest.approx(value(members))

@@ -29,12 +29,6 @@ def events(out="run"):
         return [(kind, json.loads(body)) for kind, body in sql.execute("SELECT kind, body FROM events ORDER BY id")]
 
 
-@pytest.fixture
-def waiting():
-    step(save(FILES))
-    return answers()
-
-
 def test_a_campaign_by_files_with_each_step_a_new_process():
     save(FILES)
     while True:
