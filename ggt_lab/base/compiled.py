@@ -50,7 +50,11 @@ def inlined_kernel(function: F) -> F:
 
 def _inner(function: F, **options: Any) -> F:
     """Python must never call it: with no wrapper, that would crash."""
-    return cast(F, numba.njit(no_cpython_wrapper=True, no_cfunc_wrapper=True, **_OPTIONS, **options)(function))
+    dispatcher = numba.njit(no_cpython_wrapper=True, no_cfunc_wrapper=True, **_OPTIONS, **options)(function)
+    resolve = dispatcher.get_call_template
+    # Else Numba compiles it again for each constant that it is called with.
+    dispatcher.get_call_template = lambda types, named: resolve(tuple(map(numba.types.unliteral, types)), named)
+    return cast(F, dispatcher)
 
 
 class _Telling(event.Listener):  # type: ignore[misc]

@@ -20,6 +20,7 @@ PARTS = {
     "counts": "decoders_*/sampler._walk-*.nbi",
     "choosing": "stages_*/growth.replay-*.nbi",
     "loads": "loads_*/sampler._walk-*.nbi",
+    "choosing_by_loads": "loads_*/chooser._grow-*.nbi",
 }
 
 
@@ -28,7 +29,7 @@ def precompile(settings: Settings) -> None:
     if isinstance(last, Screen) and last.decoder != "posterior":
         _begin(())
     else:
-        _begin(("loads",) if isinstance(settings.assay, Qpcr) else ("counts", "choosing"))
+        _begin(("loads", "choosing_by_loads") if isinstance(settings.assay, Qpcr) else ("counts", "choosing"))
 
 
 @cache

@@ -52,6 +52,17 @@ def loads() -> None:
     run_chain(make_density(CtEvidence(Qpcr(), _evidence(Qpcr())), PRIOR), ChainSpec(0, 4, None))
 
 
+def choosing_by_loads() -> None:
+    from ggt_lab.assay.ct_table import ct_table
+    from ggt_lab.stages.loads.chooser import best_pool
+    from ggt_lab.stages.loads.confusions import Confusions, compare_draws
+
+    starts, members, ones, flags = POOLS.by_sample.starts, POOLS.by_sample.members, np.ones(4), np.ones(4, bool)
+    compare_draws(starts, members, ones, flags, starts, members, 2, np.array([[0, 2], [2, 0]]), 4)
+    confusions = Confusions(*(starts, members, ones) * 2, np.zeros(4, np.int64), 2, ones, flags)
+    best_pool(confusions, ones, ct_table(Qpcr()).separation, flags, 1)
+
+
 if __name__ == "__main__":
     gc.disable()  # a tenth of compiling, and this process is soon over
-    {"counts": counts, "choosing": choosing, "loads": loads}[sys.argv[1]]()
+    {part.__name__: part for part in (counts, choosing, loads, choosing_by_loads)}[sys.argv[1]]()

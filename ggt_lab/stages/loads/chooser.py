@@ -43,7 +43,7 @@ def best_pool(
         if worth > most:
             best, most = choice, worth
         if size >= largest or len(choice.members) < size or worth < 0.7 * most:
-            return best
+            return best._replace(members=np.sort(best.members))
         size = min(max(round(size * SIZE_STEP), size + 1), largest)
 
 
@@ -64,64 +64,72 @@ def _settled(separation: Array, held: float, more: float, dilution: float) -> fl
 
 @lean_kernel
 def _gain(
-    links: Confusions, weights: Array, separation: Array, pool: Pool, touched: int, sample: int, dilution: float
+    confusions: Confusions, weights: Array, separation: Array, pool: Pool, touched: int, sample: int, dilution: float
 ) -> float:
     """What one more sample adds: through the rivals that change it, and by masking those already in the pool."""
-    holders = range(links.held_starts[sample], links.held_starts[sample + 1])
-    changes = range(links.change_starts[sample], links.change_starts[sample + 1])
+    holders = range(confusions.held_starts[sample], confusions.held_starts[sample + 1])
+    changes = range(confusions.change_starts[sample], confusions.change_starts[sample + 1])
     for at in holders:
-        pool.own_held[links.held_anchors[at]] = links.held_copies[at]
+        pool.own_held[confusions.held_anchors[at]] = confusions.held_copies[at]
     gain = 0.0
     for at in changes:
-        rival = links.change_rivals[at]
-        anchor, pool.is_own[rival] = links.anchor[rival], True
+        rival = confusions.change_rivals[at]
+        anchor, pool.is_own[rival] = confusions.anchor[rival], True
         held, more = pool.held[anchor], pool.more[rival]
-        after = _settled(separation, held + pool.own_held[anchor], more + links.change_copies[at], dilution)
+        after = _settled(separation, held + pool.own_held[anchor], more + confusions.change_copies[at], dilution)
         gain += weights[rival] * (after - _settled(separation, held, more, dilution))
     for rival in pool.touched[: touched if len(holders) else 0]:
-        anchor = links.anchor[rival]
+        anchor = confusions.anchor[rival]
         if pool.own_held[anchor] > 0 and not pool.is_own[rival]:
             held, more = pool.held[anchor], pool.more[rival]
             after = _settled(separation, held + pool.own_held[anchor], more, dilution)
             gain += weights[rival] * (after - _settled(separation, held, more, dilution))
     for at in holders:
-        pool.own_held[links.held_anchors[at]] = 0.0
+        pool.own_held[confusions.held_anchors[at]] = 0.0
     for at in changes:
-        pool.is_own[links.change_rivals[at]] = False
+        pool.is_own[confusions.change_rivals[at]] = False
     return gain
 
 
 @kernel
-def _grow(links: Confusions, weights: Array, separation: Array, usable: Array, size: int) -> tuple[Array, Array]:
+def _grow(confusions: Confusions, weights: Array, separation: Array, usable: Array, size: int) -> tuple[Array, Array]:
     """Lazy greedy: gains mostly fall as the pool fills, so only the best-looking sample is weighed again."""
     n, rivals, dilution = len(usable), len(weights), 1 / size
-    flags = np.zeros((2, rivals), np.bool_)
-    held = np.zeros((2, links.anchors))
-    pool = Pool(held[0], np.zeros(rivals), np.empty(rivals, np.int64), flags[0], held[1], flags[1])
+    held, flags = np.zeros(confusions.anchors), np.zeros(rivals, np.bool_)
+    pool = Pool(
+        held,
+        np.zeros(rivals),
+        np.empty(rivals, np.int64),
+        flags,
+        np.zeros(confusions.anchors),
+        np.zeros(rivals, np.bool_),
+    )
     gains, weighed_at = np.zeros(n), np.zeros(n, np.int64)
     for sample in range(n):
-        for at in range(links.change_starts[sample], links.change_starts[sample + 1] if usable[sample] else 0):
-            alone = _settled(separation, 0.0, abs(links.change_copies[at]), dilution)
-            gains[sample] += weights[links.change_rivals[at]] * alone
+        for at in range(
+            confusions.change_starts[sample], confusions.change_starts[sample + 1] if usable[sample] else 0
+        ):
+            alone = _settled(separation, 0.0, abs(confusions.change_copies[at]), dilution)
+            gains[sample] += weights[confusions.change_rivals[at]] * alone
     members, count, touched, worth = np.empty(size, np.int64), 0, 0, 0.0
     while count < size:
         best = int(np.argmax(gains))
         if gains[best] <= LEAST_GAIN * worth * min(32 / size, 1):
             break
         if weighed_at[best] < count:
-            gains[best], weighed_at[best] = _gain(links, weights, separation, pool, touched, best, dilution), count
+            gains[best], weighed_at[best] = _gain(confusions, weights, separation, pool, touched, best, dilution), count
             continue
         members[count], count, worth = best, count + 1, worth + gains[best]
         gains[best] = 0.0
-        for at in range(links.held_starts[best], links.held_starts[best + 1]):
-            pool.held[links.held_anchors[at]] += links.held_copies[at]
-        for at in range(links.change_starts[best], links.change_starts[best + 1]):
-            rival = links.change_rivals[at]
-            pool.more[rival] += links.change_copies[at]
+        for at in range(confusions.held_starts[best], confusions.held_starts[best + 1]):
+            pool.held[confusions.held_anchors[at]] += confusions.held_copies[at]
+        for at in range(confusions.change_starts[best], confusions.change_starts[best + 1]):
+            rival = confusions.change_rivals[at]
+            pool.more[rival] += confusions.change_copies[at]
             if not pool.is_touched[rival]:
                 pool.is_touched[rival], pool.touched[touched] = True, rival
                 touched += 1
     settled = np.zeros(rivals)
     for rival in pool.touched[:touched]:
-        settled[rival] = _settled(separation, pool.held[links.anchor[rival]], pool.more[rival], 1 / count)
-    return np.sort(members[:count]), settled
+        settled[rival] = _settled(separation, pool.held[confusions.anchor[rival]], pool.more[rival], 1 / count)
+    return members[:count], settled

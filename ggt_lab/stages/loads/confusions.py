@@ -51,7 +51,7 @@ def find_confusions(found: Explanation, least_hidden: float, rng: np.random.Gene
     pairs = np.stack([np.tile(rng.permutation(len(draws)), 2), rng.integers(len(draws), size=2 * len(draws))], axis=1)
     most = max(CONFUSIONS, 60 * len(draws.members) // len(draws))
     lists = (draws.starts, draws.members, copies, matters, by_sample.starts, by_sample.members)
-    anchor, weights, changes = _compare(*lists, by_sample.samples, pairs, most)
+    anchor, weights, changes = compare_draws(*lists, by_sample.samples, pairs, most)
 
     samples, levels, chances = _hidden(found, least_hidden, rng)
     anchor = np.append(anchor, rng.choice(rng.integers(len(draws), size=HIDDEN_ANCHORS), len(samples)))
@@ -125,7 +125,7 @@ def _hidden(found: Explanation, least: float, rng: np.random.Generator) -> tuple
 
 
 @kernel
-def _compare(
+def compare_draws(
     starts: Array,
     members: Array,
     copies: Array,
