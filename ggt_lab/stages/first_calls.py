@@ -10,6 +10,7 @@ from ggt_lab.assay.models import Classical
 from ggt_lab.assay.qpcr import Qpcr
 from ggt_lab.decoders.evidence import Evidence
 from ggt_lab.decoders.prior import make_prior
+from ggt_lab.pools.designs import balanced
 from ggt_lab.pools.readings import Readings
 from ggt_lab.pools.rounds import Round
 from ggt_lab.pools.sets import Listed
@@ -23,21 +24,21 @@ def _evidence(assay: BaseAssay) -> Evidence:
 
 
 def counts() -> None:
-    """All that share the sampler's inner kernels, which no cache holds. The screen's come first."""
-    from ggt_lab.decoders.neighbours import faint_additions, rival_odds
     from ggt_lab.decoders.sampler import ChainSpec, run_chain
     from ggt_lab.decoders.state import make_density
+
+    run_chain(make_density(_evidence(Classical()), PRIOR), ChainSpec(0, 1.0, 1, 1, 4, ()))
+
+
+def choosing() -> None:
+    """The screen's kernels come first. This takes about as long as `counts`."""
+    from ggt_lab.decoders.neighbours import faint_additions, rival_odds
+    from ggt_lab.decoders.state import make_density
+    from ggt_lab.stages.growth import REACH, SampleIndex, grow, replay
 
     density = make_density(_evidence(Classical()), PRIOR)
     rival_odds(density, POOLS[0], np.random.default_rng(0))
     faint_additions(density, POOLS, np.ones(2), 1.0)
-    run_chain(density, ChainSpec(0, 1.0, 1, 1, 4, ()))
-
-
-def choosing() -> None:
-    from ggt_lab.pools.designs import balanced
-    from ggt_lab.stages.growth import REACH, SampleIndex, grow, replay
-
     balanced(40, 2, np.ones(80, int), np.random.default_rng(0))
     lists = (POOLS.by_sample.starts, POOLS.by_sample.members) * 3
     index, table = SampleIndex(*lists, np.zeros(2, np.int32), 2, np.zeros(2, np.int32)), np.zeros((8, 2 * REACH + 1))
@@ -57,6 +58,7 @@ def choosing_by_loads() -> None:
     from ggt_lab.stages.loads.chooser import best_pool
     from ggt_lab.stages.loads.confusions import Confusions, compare_draws
 
+    balanced(40, 2, np.ones(80, int), np.random.default_rng(0))
     starts, members, ones, flags = POOLS.by_sample.starts, POOLS.by_sample.members, np.ones(4), np.ones(4, bool)
     compare_draws(starts, members, ones, flags, starts, members, 2, np.array([[0, 2], [2, 0]]), 4)
     confusions = Confusions(*(starts, members, ones) * 2, np.zeros(4, np.int64), 2, ones, flags)

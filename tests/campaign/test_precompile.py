@@ -25,10 +25,9 @@ print(*{name for name, _ in compiled() - before})
 
 
 @pytest.mark.parametrize(
-    ("protocol", "parts", "left"),
-    [(WARD, ("counts", "choosing"), set()), (QPCR, ("loads", "choosing_by_loads"), {"_deal"})],
+    ("protocol", "parts"), [(WARD, ("counts", "choosing")), (QPCR, ("loads", "choosing_by_loads"))]
 )
-def test_the_first_calls_compile_what_a_campaign_needs(protocol, parts, left):
+def test_the_first_calls_compile_what_a_campaign_needs(protocol, parts):
     command = [sys.executable, "-c", SCRIPT, json.dumps(protocol | {"lab": {"positives": 4}}), *parts]
-    assert set(subprocess.check_output(command, text=True).split()) <= left
+    assert subprocess.check_output(command, text=True).split() == []
     assert all(any(cache_folder().glob(PARTS[part])) for part in parts)
