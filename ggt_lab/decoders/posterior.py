@@ -194,9 +194,11 @@ def _near_marginals(near: Neighbours, best: Array, n: int) -> tuple[Array, Array
     return samples, counts
 
 
-def call(posterior: Posterior, evidence: Evidence, prior: Prior, error: float, seed: int) -> Calls:
-    """The calls that a posterior supports."""
-    if len(impossible_pools(evidence, posterior.best)):
+def call(
+    posterior: Posterior, evidence: Evidence, prior: Prior, error: float, seed: int, disproved: bool = False
+) -> Calls:
+    """The calls that a posterior supports. The assay may have been `disproved` by pools of other samples."""
+    if disproved or len(impossible_pools(evidence, posterior.best)):
         # The assay is less perfect than stated, so it must not be what clears a sample.
         assay = evidence.assay
         leeway = {"sensitivity": assay.sensitivity * 0.98, "specificity": assay.specificity * 0.98}
@@ -214,4 +216,6 @@ def call(posterior: Posterior, evidence: Evidence, prior: Prior, error: float, s
     )
     if not posterior.mixed:
         calls = calls.warned(DISAGREEING_CHAINS)
+    if disproved:
+        calls = replace(calls, settled=False, sound=False, confidence=None, basis=None)
     return checked(calls, evidence, prior.known is not None, error, posterior.aside)

@@ -6,6 +6,7 @@ from ggt_lab.base.arrays import Array, offsets
 from ggt_lab.base.compiled import kernel, lean_kernel
 from ggt_lab.pools.sets import Listed, check_listable
 
+INTERLEAVED = 4  # parts at least, where there are so many
 TRACKED_POOLS = 4096  # with more pools than this, overlaps are small by chance alone
 TRACKED_USES = 32  # with more uses than this, they are large whatever one does
 DENSE = 0.3  # the share of the pools that a sample is in, above which two or three samples use up a deck
@@ -59,7 +60,18 @@ def balanced_within(parts: list[Array], pools: int, size: int, room: Array, rng:
     renumbered = [
         Listed(len(room), own.starts, part[own.members].astype(np.int32)) for part, own in zip(parts, each, strict=True)
     ]
-    return Listed.joined(len(room), renumbered)
+    return interleaved(len(room), renumbered)
+
+
+def interleaved(samples: int, parts: list[Listed]) -> Listed:
+    """The pools of a few neighbouring parts at a time, in turn.
+
+    Else all of a sample's pools would lie on one plate, and that plate's silent failure would clear it. To mix all
+    parts would send every rack to every plate.
+    """
+    groups = np.arange(len(parts)) * max(len(parts) // INTERLEAVED, 1) // max(len(parts), 1)
+    places = [group + np.arange(len(part)) / max(len(part), 1) for group, part in zip(groups, parts, strict=True)]
+    return Listed.joined(samples, parts).take(np.argsort(np.concatenate([[], *places]), kind="stable"))
 
 
 def _share(transfers: int, room: Array, rng: np.random.Generator) -> Array:

@@ -1,4 +1,4 @@
-"""The warnings that name samples, since no decoder knows their ids."""
+"""The warnings that name samples or plates, since no decoder knows their ids."""
 
 from collections.abc import Iterator
 from itertools import product
@@ -15,6 +15,7 @@ from ggt_lab.journal.record import Record
 from ggt_lab.pools.panel import SOLE_TARGET
 
 MOST_NAMED = 20
+SILENT_LEVEL = 1e-4  # the chance of a sound screen with so silent a plate
 _NEW_SPECIMEN = "Undetermined, and outside the confidence. Ask for a new specimen."
 _HOLDS = {
     Hold.DROPPED: f"dropped while still in doubt. {_NEW_SPECIMEN}",
@@ -88,3 +89,23 @@ def of_scopes(calls: Calls | None, samples: Samples) -> Iterator[str]:
             "A strong positive can hide a weaker second infection of the same sample, even alone. So these are not "
             f"cleared of the other targets, and the confidence does not cover that: {named}."
         )
+
+
+def of_silent_plates(record: Record) -> Iterator[str]:
+    """A plate that failed, with no control to show it, looks like negatives. Only a screen's plates are alike."""
+    for round_ in record.rounds:
+        if round_.kind != "screen" or (layout := record.layouts.get(round_.number)) is None:
+            continue
+        outcomes = round_.outcomes
+        rate = (outcomes == POSITIVE).sum() / max((outcomes >= NEGATIVE).sum(), 1)
+        silent = [
+            plate
+            for plate in layout.plates
+            if POSITIVE not in (own := outcomes[layout.pools_on(plate)])
+            and (1 - rate) ** (own == NEGATIVE).sum() * len(layout.plates) < SILENT_LEVEL
+        ]
+        if silent:
+            yield (
+                f"{listed(silent)}: no pool read positive, where {rate:.0%} of the round's did. Check the controls "
+                "before you trust the confidence. If the run failed, run it again and hand that in with --replace."
+            )

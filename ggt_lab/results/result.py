@@ -10,7 +10,7 @@ from ggt_lab.decoders.calls import Calls
 from ggt_lab.journal.record import Record
 from ggt_lab.pools.rounds import lom_verdict
 from ggt_lab.results.late_pools import of_late_pools
-from ggt_lab.results.notices import of_holds, of_recalls, of_scopes, of_the_labs_rule
+from ggt_lab.results.notices import of_holds, of_recalls, of_scopes, of_silent_plates, of_the_labs_rule
 
 _ONLY_WHERE_THEY_APPLY = ("cost", "targets", "assay_estimate")
 _CHANGE_NOTHING = ("signature", "file", "rejection", "robot")
@@ -78,7 +78,7 @@ class Result:
 
 def result_of(record: Record) -> Result:
     calls, shown, samples = record.calls, record.standing_calls, record.setup.samples
-    warnings = [*of_recalls(record), *of_holds(calls, samples), *of_the_labs_rule(record)]
+    warnings = [*of_recalls(record), *of_holds(calls, samples), *of_the_labs_rule(record), *of_silent_plates(record)]
     warnings += [round_.notes["warning"] for round_ in record.rounds if "warning" in round_.notes]
     warnings += [warning for finding in record.findings for warning in finding.warnings]
     standing = [body for _, body in record.standing_readouts()]

@@ -118,7 +118,7 @@ class CountBelief(Belief):
         return self.inference.posterior
 
     def decoded(self, error: float) -> Calls:
-        return self.inference.calls(self.prior, error, self.inputs.seed("decode again"))
+        return self.inference.calls(self.prior, error, self.inputs.seed("decode again"), self.inputs.disproved)
 
     def _unseen(self, posterior: Posterior) -> Array:
         return self.evidence.unseen(posterior.best, self.prior.known is not None)

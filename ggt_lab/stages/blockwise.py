@@ -12,9 +12,11 @@ import numpy as np
 
 from ggt_lab.decoders.blocks import of_all_blocks
 from ggt_lab.decoders.calls import Calls
+from ggt_lab.pools.designs import interleaved
 from ggt_lab.pools.sets import Listed
 from ggt_lab.protocol.stages import AnyStage, Refine, Retest
 from ggt_lab.stages import refine
+from ggt_lab.stages.belief import CountBelief
 from ggt_lab.stages.blocks import Block
 from ggt_lab.stages.interface import Finding, NextRound, StageInput
 from ggt_lab.stages.retest import to_retest
@@ -39,6 +41,7 @@ class Answer(NamedTuple):
     is_content: bool  # with all of `error`, it would ask for nothing more
     pools: Listed | str | None  # a text says why there are none
     notes: dict[str, Any]
+    disproves: bool  # its readings are impossible under the assay
 
 
 def _answer(question: Question, inputs: StageInput) -> Answer:
@@ -53,7 +56,8 @@ def _answer(question: Question, inputs: StageInput) -> Answer:
         chosen = [to_retest(belief, spec, question.is_first) for belief in standing.beliefs.values()]
         pools = Listed.of(inputs.settings.samples, np.unique(np.concatenate(chosen))[:, None].tolist())
         is_content = not len(pools)
-    return Answer(risk, standing.calls, lenient.calls, is_content, pools, standing.notes())
+    disproves = any(isinstance(own, CountBelief) and own.is_impossible for own in standing.beliefs.values())
+    return Answer(risk, standing.calls, lenient.calls, is_content, pools, standing.notes(), disproves)
 
 
 def by_blocks(inputs: StageInput, blocks: list[Block], spec: AnyStage | None) -> NextRound | Finding:
@@ -70,10 +74,23 @@ def by_blocks(inputs: StageInput, blocks: list[Block], spec: AnyStage | None) ->
         return NextRound(pools, _notes(answers))
     if spec and not inputs.is_last:
         return Finding()
-    each = [(block.samples, own.lenient if is_sure else own.calls) for block, own in zip(blocks, answers, strict=True)]
-    calls = of_all_blocks(inputs.settings.samples, each)
+    calls = _calls(inputs, blocks, answers, is_sure)
     whys = [] if is_over else [answer.pools for answer in answers if isinstance(answer.pools, str)]
-    return Finding(replace(calls, settled=calls.settled and is_sure).warned(*[*dict.fromkeys(whys)][:3]))
+    if dry := refine.out_of_liquid(replace(inputs, reserving=rule.confirm), calls):
+        whys = [dry if why.startswith(refine.DRY) else why for why in whys]
+    return Finding(calls.warned(*dict.fromkeys(whys)))
+
+
+def _calls(inputs: StageInput, blocks: list[Block], answers: list[Answer], is_sure: bool) -> Calls:
+    if any(answer.disproves for answer in answers):
+        again = [replace(block.inputs, disproved=True) for block in blocks]
+        answers, is_sure = inputs.workers(_answer, Question(None, None, inputs.error, False), again), False
+    rule = inputs.settings.release
+    # Where every block is within its share, each may spend the rest of it on its dropped samples.
+    borrows = is_sure and (rule.below or rule.textbook or not all(answer.calls.settled for answer in answers))
+    each = [(block.samples, own.lenient if borrows else own.calls) for block, own in zip(blocks, answers, strict=True)]
+    calls = of_all_blocks(inputs.settings.samples, each)
+    return replace(calls, settled=calls.settled and is_sure)
 
 
 def _of_one_block(inputs: StageInput, limits: Limits, blocks: int) -> Limits:
@@ -88,11 +105,12 @@ def _together(samples: int, blocks: list[Block], answers: list[Answer], limits: 
         for block, answer in zip(blocks, answers, strict=True)
         if isinstance(answer.pools, Listed)
     ]
-    pools = Listed.joined(samples, parts)
-    if limits is None or len(pools) <= limits.pools:
-        return pools
-    ranks = np.concatenate([np.arange(len(part)) / len(part) for part in parts])
-    return pools.take(np.sort(np.argsort(ranks, kind="stable")[: limits.pools]))
+    if limits and sum(map(len, parts)) > limits.pools:
+        ranks = np.concatenate([np.arange(len(part)) / len(part) for part in parts])
+        is_kept = np.isin(np.arange(len(ranks)), np.argsort(ranks, kind="stable")[: limits.pools])
+        ends = np.cumsum([len(part) for part in parts])[:-1]
+        parts = [part.select(own) for part, own in zip(parts, np.split(is_kept, ends), strict=True)]
+    return interleaved(samples, parts)
 
 
 def _notes(answers: list[Answer]) -> dict[str, Any]:

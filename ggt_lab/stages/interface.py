@@ -60,6 +60,7 @@ class StageInput:
     estimate: Finding  # the estimate stage's, or an empty one
     workers: Workers
     reserving: bool = False  # each sample keeps back what one test alone would take
+    disproved: bool = False  # another block's readings are impossible under the assay
 
     @property
     def own_rounds(self) -> History:

@@ -6,6 +6,7 @@ import numpy as np
 
 from ggt_lab.base.arrays import FAILED, Array
 from ggt_lab.base.errors import counted
+from ggt_lab.decoders.calls import Calls
 from ggt_lab.pools.sets import Listed
 from ggt_lab.protocol.stages import Refine
 from ggt_lab.stages.belief import Belief, CountBelief, LoadBelief
@@ -21,6 +22,7 @@ DEAD_ROUNDS = 3
 KEPT_FOR_EARLY = 0.4  # of `error`: what the planner expects early releases to spend
 WORTH_CONFIRMING = 0.5
 LOADS_POOL = 8  # samples in a pool that clears them under `qpcr`, where a large one would dilute them
+DRY = "Out of liquid for"
 ALONE_NOTE = "With this many positives, or so few samples, pooling cannot pay, so the samples are tested alone."
 
 
@@ -126,11 +128,16 @@ def _clearing(belief: Belief, samples: Array, pools: list[Array]) -> list[Array]
     return extra
 
 
-def _why_none(standing: Standing) -> str:
-    inputs, calls = standing.inputs, standing.calls
+def out_of_liquid(inputs: StageInput, calls: Calls) -> str | None:
     doubtful = np.union1d(calls.undetermined, calls.positives)
-    if len(dry := np.setdiff1d(doubtful[inputs.uses_left[doubtful] <= 0], inputs.settings.dropped)):
-        return f"Out of liquid for {counted(len(dry), 'sample')}. {inputs.for_more_liquid(dry)}"
+    dry = np.setdiff1d(doubtful[inputs.uses_left[doubtful] <= 0], inputs.settings.dropped)
+    return f"{DRY} {counted(len(dry), 'sample')}. {inputs.for_more_liquid(dry)}" if len(dry) else None
+
+
+def _why_none(standing: Standing) -> str:
+    inputs = standing.inputs
+    if why := out_of_liquid(inputs, standing.calls):
+        return why
     for belief in standing.beliefs.values():
         visible = belief.inputs.settings.assay.first_visible(inputs.settings.samples) or 1
         if visible > 1 and belief.count_at(0.5) < visible:

@@ -13,8 +13,8 @@ from ggt_lab.stages.belief import Belief
 RECALL = 5  # times `error`, or times `release.below`: the chance at which later evidence overturns a release
 
 
-def released_calls(belief: Belief, error: float | None = None) -> Calls:
-    """`error` is this target's share, where that is not the stage's own."""
+def released_calls(belief: Belief, error: float | None = None, *, is_shared: bool = False) -> Calls:
+    """`error` is this target's share, where that is not the stage's own. If it `is_shared`, none of it is to spare."""
     settings = belief.inputs.settings
     error = (error or belief.inputs.error) - belief.overspent
     calls = belief.decoded(error)
@@ -29,7 +29,7 @@ def released_calls(belief: Belief, error: float | None = None) -> Calls:
     elif settings.release.early and not calls.settled:
         standing = np.setdiff1d(settings.released.negatives, overturned(belief))
         calls = replace(calls, undetermined=np.setdiff1d(calls.undetermined, standing))
-    calls = _withheld(belief, _with_dropped(belief, calls, error), belief.changed_tubes)
+    calls = _withheld(belief, _with_dropped(belief, calls, error, is_shared), belief.changed_tubes)
     alone, positives = belief.inputs.alone, calls.positives
     if settings.release.confirm:
         unconfirmed = positives[~alone.confirmed[positives]].tolist()
@@ -49,7 +49,7 @@ def _withheld(belief: Belief, calls: Calls, holds: dict[int, Hold]) -> Calls:
     return belief.relisted(calls, np.setdiff1d(calls.positives, held))
 
 
-def _with_dropped(belief: Belief, calls: Calls, error: float) -> Calls:
+def _with_dropped(belief: Belief, calls: Calls, error: float, is_shared: bool) -> Calls:
     """A sample that was set aside is called after all where its evidence fits into what the rest leave of `error`."""
     settings, aside = belief.inputs.settings, belief.posterior.aside
     if not len(settings.dropped):
@@ -58,7 +58,7 @@ def _with_dropped(belief: Belief, calls: Calls, error: float) -> Calls:
         called = np.setdiff1d(settings.dropped, np.union1d(calls.undetermined, calls.unsure(error)))
         called = np.union1d(called, np.intersect1d(calls.positives, np.flatnonzero(belief.inputs.alone.confirmed)))
     else:
-        spare = error - 1 + (calls.confidence or 0)
+        spare = 0 if is_shared else error - 1 + (calls.confidence or 0)
         called = within(np.setdiff1d(aside, belief.never_cleared), wrong_chances(belief.posterior), spare)
         calls = replace(calls, undetermined=np.setdiff1d(calls.undetermined, called))
     if calls.confidence is not None:

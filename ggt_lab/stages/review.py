@@ -11,6 +11,8 @@ import numpy as np
 
 from ggt_lab.base.arrays import NEGATIVE, nobody
 from ggt_lab.decoders.aside import within
+from ggt_lab.decoders.blocks import of_all_blocks
+from ggt_lab.decoders.calls import Calls
 from ggt_lab.stages.belief import CountBelief, LoadBelief
 from ggt_lab.stages.blocks import blocks_of
 from ggt_lab.stages.interface import Review, StageInput
@@ -23,18 +25,28 @@ FIRST_SHARE = 2 / 3  # of what is left for early releases, for the next one
 
 def review(inputs: StageInput) -> Review:
     if not (blocks := blocks_of(inputs)):
-        return _review(None, inputs)
-    each = list(zip(blocks, inputs.workers(_review, None, [block.inputs for block in blocks]), strict=True))
+        return _review(Standing.of(inputs))
+    reviews, calls = zip(*inputs.workers(_of_one_block, None, [block.inputs for block in blocks]), strict=True)
+    each = list(zip(blocks, reviews, strict=True))
+    recalled = np.concatenate([block.samples[own.recalled] for block, own in each])
+    parts = [(block.samples, own) for block, own in zip(blocks, calls, strict=True)]
+    if not of_all_blocks(inputs.settings.samples, parts).sound:  # all blocks go by the same assay
+        return Review(nobody(), np.zeros(0), recalled, nobody())
     return Review(
         np.concatenate([block.samples[own.cleared] for block, own in each]),
-        np.concatenate([own.chances for _, own in each]),
-        np.concatenate([block.samples[own.recalled] for block, own in each]),
-        np.concatenate([own.cleared_to for _, own in each]),
+        np.concatenate([own.chances for own in reviews]),
+        recalled,
+        np.concatenate([own.cleared_to for own in reviews]),
     )
 
 
-def _review(_: None, inputs: StageInput) -> Review:
-    settings, beliefs = inputs.settings, list(Standing.of(inputs).beliefs.values())
+def _of_one_block(_: None, inputs: StageInput) -> tuple[Review, Calls]:
+    standing = Standing.of(inputs)
+    return _review(standing), standing.calls
+
+
+def _review(standing: Standing) -> Review:
+    inputs, settings, beliefs = standing.inputs, standing.inputs.settings, list(standing.beliefs.values())
     released, rule = settings.released, settings.release
     still_listed = reduce(np.union1d, (belief.posterior.best for belief in beliefs))
     if rule.textbook:

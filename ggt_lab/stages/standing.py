@@ -18,7 +18,7 @@ from ggt_lab.stages.release import released_calls
 class Standing:
     inputs: StageInput
     beliefs: Mapping[str, CountBelief | LoadBelief]
-    allowed: float | None = None  # in place of the stage's error
+    allowed: float | None = None  # in place of the stage's error: the whole campaign's, which other blocks draw on too
 
     @classmethod
     def of(cls, inputs: StageInput) -> "Standing":
@@ -39,7 +39,13 @@ class Standing:
 
     @cached_property
     def calls(self) -> Calls:
-        return joined({name: released_calls(belief, self.errors[name]) for name, belief in self.beliefs.items()})
+        is_shared = self.allowed is not None
+        return joined(
+            {
+                name: released_calls(belief, self.errors[name], is_shared=is_shared)
+                for name, belief in self.beliefs.items()
+            }
+        )
 
     def notes(self) -> dict[str, Any]:
         """What was believed when a round was planned. The targets' counts are added up."""

@@ -1,3 +1,5 @@
+from collections import Counter
+
 import numpy as np
 import pytest
 from scipy.stats import binom
@@ -112,3 +114,46 @@ def test_a_large_dorfman_is_the_textbooks():
         WARD | {"samples": 3000, "stages": stages, "release": {"textbook": True}}, honest_lab(TRUTH), in_process=True
     )
     assert (result.status, set(result.positives), result.pools) == ("done", TRUTH, 300 + 10 * len(TRUTH))
+
+
+def test_one_silently_dead_plate_does_not_clear_a_block_and_is_named():
+    truth, campaign = {f"S{at}" for at in range(50, 3000, 100)}, ggt_lab.Campaign.start(WARD | {"samples": 3000}, "run")
+    while (result := campaign.advance(in_process=True)).status == "waiting":
+        pools = campaign.round()["pools"]
+        campaign.submit({own["id"]: own["plate"] != "R1-Plate1" and bool(truth & {*own["samples"]}) for own in pools})
+    assert len(truth & set(result.cleared)) <= 1  # a block holds ten
+    assert [text[:10] for text in result.warnings if "no pool read positive" in text] == ["R1-Plate1:"]
+
+
+def test_dropped_samples_do_not_spend_the_error_once_in_each_block():
+    campaign = ggt_lab.Campaign.start(WARD | {"samples": 6000}, "run")
+    lab, rng = honest_lab({f"S{at}" for at in range(50, 6000, 100)}), np.random.default_rng(1)
+    while (result := campaign.advance(in_process=True)).status == "waiting":
+        pools = campaign.round()["pools"]
+        fired = rng.random(len(pools)) < np.where(lab([pool["samples"] for pool in pools]), 0.95, 0.02)
+        campaign.submit({pool["id"]: own for pool, own in zip(pools, fired.tolist(), strict=True)})
+        if len(result.rounds) == 1:
+            campaign.amend(drop=[f"S{at}" for at in range(7, 6000, 20)], reason="spilt")
+    assert (result.status, result.confidence >= 0.99, result.release_risk <= 0.0105) == ("done", True, True)
+
+
+@pytest.mark.parametrize("release", [{}, {"early": True}])
+def test_an_assay_that_one_block_disproves_is_doubted_in_the_others(release):
+    def lab(pools):
+        """In the last block a pool fires, each of whose samples is also in a negative one."""
+        readings = honest_lab(TRUTH)(pools)
+        negative = [pool for pool, own in zip(pools, readings, strict=True) if not own]
+        times = Counter(sample for pool in negative for sample in pool)
+        odd = [pool for pool in negative if int(pool[0][1:]) > 2000 and min(map(times.get, pool)) > 1][:1]
+        return [own or pool in odd for pool, own in zip(pools, readings, strict=True)]
+
+    protocol = WARD | {"samples": 3000, "assay": {}, "stages": [{"screen": {"pools": 375}}, "refine"]}
+    result = ggt_lab.run(protocol | {"release": release}, lab, in_process=True)
+    assert (result.status, result.confidence) == ("inconclusive", None)
+    assert "impossible" in " ".join(result.warnings)
+    assert any(int(sample[1:]) <= 1000 for sample in result.undetermined)
+
+
+def test_running_out_of_liquid_is_said_once_for_all_blocks():
+    warnings = play(setup(pooling={"max_pool_size": 32, "max_uses": 4})).calls.warnings
+    assert sum(text.startswith("Out of liquid") for text in warnings) == 1
