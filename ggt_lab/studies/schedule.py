@@ -19,6 +19,7 @@ R = TypeVar("R")
 
 BATCH_SECONDS = 1.0  # at least
 SECONDS_PER_CORE = 0.02  # so the driver sees some fifty tasks a second, on any cluster
+LEAST_PER_CORE = 0.002  # and at the start and the end at most five hundred
 TAIL = 6  # a task takes at most this fraction of one core's share of what is left
 GUESS_SECONDS = 0.5  # for a whole campaign, until one has been timed
 GROWTH = 4  # a scenario's batch is at most this many times all its trials that have been timed
@@ -73,9 +74,9 @@ class Pace:
             return max(self._timed[scenario][0] / self._timed[scenario][1], 1e-7)
         return shortcut_seconds(scenario) if scenario.by_shortcut else self._latest
 
-    def most_trials(self, scenario: Scenario) -> int:
+    def most_trials(self, scenario: Scenario, shortest: float) -> int:
         """A scenario may be far slower than the one before it, so it earns long batches by being timed."""
-        unproven = BATCH_SECONDS / (
+        unproven = max(BATCH_SECONDS, shortest) / (
             shortcut_seconds(scenario) if scenario.by_shortcut else min(self._latest, GUESS_SECONDS)
         )
         return max(GROWTH * self._timed.get(scenario, (0, 0, 0))[2], int(unproven), 1)
@@ -87,11 +88,11 @@ def tasks(gaps: dict[Scenario, list[range]], pace: Pace, cores: Callable[[], int
     for scenario, gap in ((scenario, gap) for scenario, own in gaps.items() for gap in own):
         start = gap.start
         while start < gap.stop:
-            each = pace.seconds(scenario)
+            each, shortest = pace.seconds(scenario), max(BATCH_SECONDS / 2, LEAST_PER_CORE * cores())
             if not task:
                 longest = max(BATCH_SECONDS, SECONDS_PER_CORE * cores())
-                room = min(longest, max(left * each / cores() / TAIL, BATCH_SECONDS / 2))
-            size = min(max(int(room / each), 1), pace.most_trials(scenario), gap.stop - start)
+                room = min(longest, max(left * each / cores() / TAIL, shortest))
+            size = min(max(int(room / each), 1), pace.most_trials(scenario, shortest), gap.stop - start)
             task.append(Batch(scenario, start, start := start + size))
             left, room = left - size, room - size * each
             if room < each or start < gap.stop:

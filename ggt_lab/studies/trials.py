@@ -2,10 +2,11 @@
 
 import hashlib
 import json
-from collections.abc import Sequence
+import pickle
+from collections.abc import Callable, Sequence
 from contextlib import closing
 from dataclasses import dataclass
-from functools import cached_property
+from functools import cached_property, lru_cache
 
 import numpy as np
 
@@ -55,6 +56,20 @@ class Scenario:
     @property
     def by_shortcut(self) -> bool:
         return self.pools[0] is not None and has_shortcut(self.setup)
+
+    def __reduce__(self) -> tuple[Callable[[bytes], "Scenario"], tuple[bytes]]:
+        """It goes out with each of its many batches, so it is pickled once, and unpickled once on each worker."""
+        return _unpickled, (_pickled(self),)
+
+
+@lru_cache(maxsize=16)
+def _pickled(scenario: Scenario) -> bytes:
+    return pickle.dumps((scenario.setup, scenario.pools, scenario.seed))
+
+
+@lru_cache(maxsize=16)
+def _unpickled(pickled: bytes) -> Scenario:
+    return Scenario(*pickle.loads(pickled))
 
 
 def has_shortcut(setup: Setup) -> bool:

@@ -99,7 +99,7 @@ def test_tasks_grow_with_the_cluster_shrink_at_the_end_and_cover_every_trial_onc
         sizes.append(batch.stop - batch.start)
         pace.note(batch, 0.125 * sizes[-1])
         reached = batch.stop
-    assert (reached, sizes[0], max(sizes), max(sizes[-500:])) == (5_000_000, 2, 160, 4)
+    assert (reached, sizes[0], max(sizes), max(sizes[-500:])) == (5_000_000, 4, 160, 16)
 
 
 def test_strategies_meet_the_same_positives():
