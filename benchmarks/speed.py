@@ -1,8 +1,7 @@
-"""Time and memory: `python -m benchmarks.speed [commands|campaigns|waterfall|counting|workers|scaling|refusals]`."""
+"""Time and memory: `python -m benchmarks.speed [commands|waterfall|counting|workers|refusals]`."""
 
 import json
 import math
-import resource
 import sys
 import tempfile
 import time
@@ -16,13 +15,7 @@ from benchmarks.quality import HINTED
 from ggt_lab.assay.models import Threshold
 from ggt_lab.base.arrays import Array
 from ggt_lab.base.compiled import kernel
-from ggt_lab.campaign.loop import InProcess, advance
-from ggt_lab.journal.store import Journal
-from ggt_lab.labs.simulation import simulated_lab
 from ggt_lab.pools.kernels import count_both
-from ggt_lab.preparation.protocol_checks import load_setup
-from ggt_lab.protocol.document import Document
-from ggt_lab.studies.trials import play, score
 from ggt_lab.theory.design import rates_at
 from tests.bench.test_readers import PAST_LIMITS
 
@@ -63,33 +56,6 @@ def commands(folder: Path) -> None:
     big = ("bounds", "--samples", 10**6, "--positives", 1000, "--assay", "{model: linear, scale: 1000}")
     for words in (("--help",), ("validate", path), ("status", out), ("read", export), big):
         line(words[0], f"{min(timed(*words, watch=False).seconds for _ in range(3)):.2f} s")
-
-
-def campaigns(folder: Path) -> None:
-    ward = load_setup(Document(HINTED, "ward"))
-    play(ward.seeded(0))
-    line(
-        "default campaign, in process",
-        f"{timeit.timeit(lambda: [play(ward.seeded(SEED + at)) for at in range(50)], number=1) / 50:.3f} s",
-    )
-    large = load_setup(
-        Document(
-            {"seed": SEED, "samples": 10_000, "assay": NOISY, "prevalence": 0.01, "lab": {"positives": 100}}, "large"
-        )
-    )
-    times = [time.perf_counter()]
-    record = advance(
-        Journal.in_memory(large), InProcess(), simulated_lab(large), lambda: times.append(time.perf_counter())
-    )
-    exact, _, pools, rounds, *_ = score(record)
-    peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 1e3
-    line(
-        "n 10,000, d 100",
-        f"exact: {exact}",
-        f"{pools} pools, {rounds} rounds",
-        f"slowest round {np.diff(times).max():.1f} s",
-        f"{peak:.0f} MB",
-    )
 
 
 def literal_trial(n: int, d: int, pools: int, q: float, threshold: float, rng: np.random.Generator) -> bool:
@@ -169,33 +135,6 @@ def workers(folder: Path) -> None:
     )
 
 
-def scaling(folder: Path) -> None:
-    def run(samples: int, trials: int) -> None:
-        screen = RULE | {"positives": 20, "q": 0.25}
-        protocol = {
-            "samples": samples,
-            "assay": {"model": "threshold", "at_least": 6},
-            "stages": [{"screen": screen}],
-            "lab": {"positives": 20},
-        }
-        content = {
-            "seed": SEED,
-            "protocol": protocol,
-            "trials": trials,
-            "sweep": {"screen.pools": {"from": 0, "to": 8700, "step": 87}},
-        }
-        took = timed("simulate", saved(folder, "scale", content), "--out", folder / f"scale{samples}-{trials}")
-        line(
-            f"n {samples:,}",
-            f"{trials:,} trials",
-            f"{took.seconds:.1f} s",
-            f"driver {took.own_mb:.0f} MB, {took.own_cpu:.1f} CPU s",
-        )
-
-    for samples, trials in ((2000, 40_000), (2000, 400_000), (20_000, 40_000)):
-        run(samples, trials)
-
-
 def refusals(folder: Path) -> None:
     for verb, make, words in PAST_LIMITS:
         content = make()
@@ -205,7 +144,7 @@ def refusals(folder: Path) -> None:
 
 
 if __name__ == "__main__":
-    parts = {part.__name__: part for part in (commands, campaigns, waterfall, counting, workers, scaling, refusals)}
+    parts = {part.__name__: part for part in (commands, waterfall, counting, workers, refusals)}
     for part in sys.argv[1:] or parts:
         with tempfile.TemporaryDirectory() as scratch:
             parts[part](Path(scratch))
