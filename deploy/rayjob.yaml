@@ -1,14 +1,8 @@
-# A study as a KubeRay job. Push the image where your cluster can pull it, and name it below.
-# The study folder lies on a volume, so a job that is applied again resumes.
-apiVersion: v1
-kind: PersistentVolumeClaim
-metadata:
-  name: ggt-lab-data
-spec:
-  accessModes: [ReadWriteOnce]
-  resources:
-    requests: {storage: 5Gi}
----
+# A study as a job of KubeRay 1.5.1 or later. Push the image where your cluster can pull it, and name it below.
+#   kubectl apply -f deploy/volume.yaml
+#   kubectl apply -f deploy/rayjob.yaml
+# A RayJob that has finished or failed never runs again. To resume or extend its study, delete the job and apply it anew:
+#   kubectl delete -f deploy/rayjob.yaml && kubectl apply -f deploy/rayjob.yaml
 apiVersion: ray.io/v1
 kind: RayJob
 metadata:

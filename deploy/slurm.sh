@@ -1,8 +1,10 @@
 #!/usr/bin/env bash
 #SBATCH --job-name=ggt-lab
 #SBATCH --nodes=3
+#SBATCH --exclusive
 #SBATCH --ntasks-per-node=1
 #SBATCH --cpus-per-task=8
+#SBATCH --mem-per-cpu=2G
 #SBATCH --time=01:00:00
 #
 #   sbatch deploy/slurm.sh STUDY DIR
@@ -26,25 +28,46 @@ finish() {
 }
 trap finish EXIT
 
+# A thousand ports for each job, below those that the system hands out, in case another Ray shares a node.
+port=$((20000 + SLURM_JOB_ID % 12 * 1000))
+node=(
+  --block --num-cpus="$SLURM_CPUS_PER_TASK"
+  --object-store-memory=1000000000 # else Ray goes by the node's memory, and not by the job's
+  --node-manager-port=$((port + 1)) --object-manager-port=$((port + 2))
+  --min-worker-port=$((port + 10)) --max-worker-port=$((port + 999))
+)
+
 # This script runs on the first node, which is the head.
 host=$(hostname -i | awk '{print $1}')
-port=$((20000 + SLURM_JOB_ID % 10000))
 PYTHONUSERBASE=$(python -m site --user-base || true)
 export PYTHONUSERBASE XDG_CACHE_HOME=${XDG_CACHE_HOME:-$HOME/.cache}
-HOME=$ray_home ray start --head --block --node-ip-address="$host" --port="$port" --num-cpus="$SLURM_CPUS_PER_TASK" \
-  --include-dashboard=false --disable-usage-stats &
+
+wait_for_nodes() {
+  local count deadline=$((SECONDS + ${START_SECONDS:-300}))
+  while ((SECONDS < deadline)); do
+    count=$(timeout 30 python -c '
+import sys, ray
+ray.init(sys.argv[1], log_to_driver=False)
+print(sum(node["Alive"] for node in ray.nodes()))' "$host:$port" 2>/dev/null | tail -n 1) || count=0
+    ((count < $1)) || return 0
+    kill -0 "${steps[-1]}" 2>/dev/null || break
+    sleep 2
+  done
+  echo "Only ${count:-0} of $1 Ray nodes started; see Ray's messages above." >&2
+  return 1
+}
+
+HOME=$ray_home ray start --head --node-ip-address="$host" --port="$port" --include-dashboard=false --disable-usage-stats \
+  "${node[@]}" &
 steps+=($!)
-for _ in $(seq 60); do
-  python -c "import socket; socket.create_connection(('$host', $port), 1)" 2>/dev/null && break
-  sleep 1
-done
-sleep 10 # the head's own node registers a moment after its port opens
+wait_for_nodes 1
 
 others=$((SLURM_JOB_NUM_NODES - 1))
 if ((others)); then
   srun --nodes="$others" --ntasks="$others" --exclude="$SLURMD_NODENAME" --cpus-per-task="$SLURM_CPUS_PER_TASK" \
-    ray start --block --address="$host:$port" --num-cpus="$SLURM_CPUS_PER_TASK" &
+    --kill-on-bad-exit=0 ray start --address="$host:$port" "${node[@]}" &
   steps+=($!)
+  wait_for_nodes "$SLURM_JOB_NUM_NODES"
 fi
 
 ggt-lab simulate "$study" --out "$out" --address "$host:$port"

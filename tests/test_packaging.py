@@ -41,11 +41,16 @@ def test_an_installed_copy_runs_a_campaign(source, tmp_path):
 
 def test_the_deployment_files_keep_the_cluster_closed():
     deploy = ROOT / "deploy"
-    for path in deploy.iterdir():
+    for path in set(deploy.iterdir()) - {deploy / "volume.yaml"}:
         text = path.read_text()
         assert re.search(r"RAY_AUTH_MODE(=|: )token|mode: token", text), path
         assert re.search(r'RAY_USAGE_STATS_ENABLED(=|: |, value: )"?0', text), path
     services = read_document(deploy / "compose.yaml").data["services"]
-    assert [name for name, service in services.items() if "ports" in service] == []
+    assert [name for name, service in services.items() if "ports" in service] == ["server"]
+    assert services["server"]["ports"] == ["${GGT_LAB_LISTEN:-127.0.0.1}:8410:8410"]
+    script = services["server"]["command"].replace("$$", "$")
+    unset = subprocess.run(script, shell=True, env={}, capture_output=True, check=False)
+    assert (unset.returncode, b"GGT_LAB_TOKEN: set it" in unset.stderr) == (2, True)
+    assert read_document(deploy / "rayjob.yaml").data["kind"] == "RayJob"  # alone, so deleting it spares the volume
     assert re.findall(r"^USER (\S+)", (deploy / "Dockerfile").read_text(), re.MULTILINE) == ["1000"]
     subprocess.run([shutil.which("bash"), "-n", deploy / "slurm.sh"], check=True)
