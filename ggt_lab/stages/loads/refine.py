@@ -67,7 +67,15 @@ def next_pools(
         add_pools(np.where(hidden, 1, 0.1), lambda: left[hidden].sum() <= goal, thrift / 5)
     for found in targets:
         pools += _repeats(inputs, found, pools)
+        pools += _listed_in_doubt(inputs, found, pools, goal)
     return pools
+
+
+def _listed_in_doubt(inputs: StageInput, found: Explanation, chosen: list[Array], goal: float) -> list[Array]:
+    """Under a very small `error`, a rival that is too rare to be drawn still counts. A test alone rules it out."""
+    best, planned = found.posterior.best, Listed.of(inputs.settings.samples, chosen).uses()
+    is_open = (1 - found.posterior.probabilities[best] > goal) & (planned[best] == 0) & inputs.can_go_alone[best]
+    return list(best[is_open, None])
 
 
 def _repeats(inputs: StageInput, found: Explanation, chosen: list[Array]) -> list[Array]:
