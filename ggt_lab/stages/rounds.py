@@ -39,17 +39,12 @@ def counting_round(inputs: StageInput, targets: list[Inference], limits: Limits,
     settings, rng, largest = inputs.settings, np.random.default_rng(inputs.seed("design")), inputs.settings.largest_pool
     prices = Prices.of(settings, max(float(own.posterior.probabilities.sum()) for own in targets))
     helped = [_needs_helpers(own, largest, prices) for own in targets]
-    # Under a threshold a round falls short of its promise more often, so the end is hastened.
-    rounds, haste = max(limits.rounds - any(helped), 1), limits.haste * (HELPED_HASTE if any(helped) else 1)
-    dearest = max(prices.round, 4 * prices.pool) * PRESSURE[rounds] if rounds in PRESSURE else prices.round
-    prices = prices._replace(round=dearest * haste)
+    prices = _hastened(prices, limits, any(helped))
     floor = (settings.release.below or 0) * UNDER_THE_RULE
     hidden = [Hidden(own.posterior, own.evidence.assay, largest, prices, rng, floor) for own in targets]
     goal = error * LEFT_HIDDEN / max(prices.round / prices.pool / 20, 1) ** 0.3
-    clearer, room = (
-        Clearer(hidden, inputs.uses_left, prices, min(goal, floor or goal)),
-        error - min(goal, sum(own.chances.sum() for own in hidden)),
-    )
+    clearer = Clearer(hidden, inputs.uses_left, prices, min(goal, floor or goal))
+    room = error - min(goal, sum(own.chances.sum() for own in hidden))
     outlook = min(
         (Outlook.of(own.evidence.assay, len(own.posterior.best) + 1, largest, prices, room) for own in targets),
         key=lambda each: each.evidence,
@@ -76,16 +71,28 @@ def counting_round(inputs: StageInput, targets: list[Inference], limits: Limits,
         tight,
         needs_one=not clearer.has_work,
     )
+    # Later rounds' pools will have room for riders, if those are cheap.
+    later = RIDERS * max(outlook.pools(left) - 2, 0) * max(1 - prices.transfer * largest / prices.pool, 0)
+    later *= limits.rounds > 2 and not any(own.assay.depends_on_size for own in hidden)
+    return _with_clearing(pools, clearer, largest, most, later)
+
+
+def _hastened(prices: Prices, limits: Limits, is_helped: bool) -> Prices:
+    """A round is dearer as rounds run out; and under a threshold, where one falls short of its promise more often."""
+    rounds, haste = max(limits.rounds - is_helped, 1), limits.haste * (HELPED_HASTE if is_helped else 1)
+    dearest = max(prices.round, 4 * prices.pool) * PRESSURE[rounds] if rounds in PRESSURE else prices.round
+    return prices._replace(round=dearest * haste)
+
+
+def _with_clearing(pools: list[Array], clearer: Clearer, largest: int, most: int, later: float) -> list[Array]:
+    """Fill the pools' spare room, and add pools that only clear, but for `later` of them, which can wait."""
     for members in pools:
         clearer.take(members)
     pools = [clearer.filled(members, largest) for members in pools]
-    # Later rounds' pools will have room for riders, if those are cheap.
-    free = RIDERS * max(outlook.pools(left) - 2, 0) * max(1 - prices.transfer * largest / prices.pool, 0)
-    free *= limits.rounds > 2 and not any(own.assay.depends_on_size for own in hidden)
     clearing: list[Array] = []
-    while len(pools) + len(clearing) < most + free and (next_one := clearer.next_pool()) is not None:
+    while len(pools) + len(clearing) < most + later and (next_one := clearer.next_pool()) is not None:
         clearing.append(next_one)
-    return (pools + clearing[: max(round(len(clearing) - free), not pools)])[:most]
+    return (pools + clearing[: max(round(len(clearing) - later), not pools)])[:most]
 
 
 def _suits_information(targets: list[Inference], pools: int) -> bool:
