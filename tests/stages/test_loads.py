@@ -16,7 +16,7 @@ from ggt_lab.stages.loads.chooser import best_pool
 from ggt_lab.stages.loads.confusions import find_confusions
 from ggt_lab.studies.trials import DONE, RIGHT, play, score
 from tests.decoders.test_loads import ASSAY, SQUARE, Explanation, evidence_of, infer_loads, make_prior
-from tests.support import PAPER, QPCR, cli, ct_lab, refusal, rows, save
+from tests.support import PAPER, QPCR, WARD, cli, ct_lab, refusal, rows, save
 
 
 def run(lab, **keys):
@@ -181,3 +181,9 @@ def test_a_study_counts_a_list_right_within_its_scope():
     assert (row["success_rate"], row["wrong_when_done"], row["covers_ct"]) == ("1", "0", "34")
     assert int(row["exact"]) < 6
     assert float(row["found"]) < 1
+
+
+def test_a_very_small_error_is_reached_too():
+    """A large campaign's blocks each have such a share."""
+    protocol = WARD | {"assay": {"model": "qpcr"}, "error": 5e-5, "lab": {"positives": 5}}
+    assert [ggt_lab.run(protocol | {"seed": seed}, in_process=True).status for seed in range(3)] == ["done"] * 3
