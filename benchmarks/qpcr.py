@@ -21,8 +21,9 @@ from ggt_lab.labs.simulation import simulated_lab
 from ggt_lab.preparation.protocol_checks import load_setup
 from ggt_lab.preparation.setup import Setup
 from ggt_lab.protocol.document import Document
-from ggt_lab.studies.trade import dorfman_scores, summary
+from ggt_lab.studies.trade import summary
 from ggt_lab.studies.trials import DONE, EXACT, FIELDS, MISSED, RIGHT, play, score
+from ggt_lab.studies.ways import simple_scores
 
 EXPECTED_MISSED, COVERED, INTERVALS = range(len(FIELDS), len(FIELDS) + 3)
 
@@ -91,8 +92,9 @@ def reference() -> None:
 def others() -> None:
     """Dorfman, and the counting assay's default, on the same planted positives."""
     for positives, size in ((4, 8), (4, 4), (12, 6)):
-        labs = (simulated_lab(task(positives).seeded(derive(SEED, "qpcr", number))) for number in range(1000))
-        scores = np.array([dorfman_scores(lab, size, 34) for lab in labs])
+        setup = task(positives)
+        labs = (simulated_lab(setup.seeded(derive(SEED, "qpcr", number))) for number in range(1000))
+        scores = np.array([simple_scores(setup, lab, size, confirms=False) for lab in labs])
         line(
             f"Dorfman, {positives} positives, pools of {size}", share(int(scores[:, RIGHT].sum()), 1000), *costs(scores)
         )
