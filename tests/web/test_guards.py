@@ -26,8 +26,12 @@ def stranger(server, **options):
     return httpx.Client(base_url=server.url, trust_env=False, **options)
 
 
+def listening_of(server):
+    return [own for own in psutil.net_connections() if (own.pid, own.status) == (server.process.pid, "LISTEN")]
+
+
 def test_it_listens_on_loopback_alone(server):
-    listening = [each for each in psutil.Process(server.process.pid).net_connections() if each.status == "LISTEN"]
+    listening = listening_of(server)
     assert [each.laddr.ip for each in listening] == ["127.0.0.1"]
 
 
@@ -244,9 +248,7 @@ def test_tls_and_a_stated_proxy():
     ):
         assert "Secure" in http.get(f"/?token={TOKEN}").headers["set-cookie"]
     with serving("runs", "--in-process", "--proxy", "https://lab.example") as server:
-        (port,) = (
-            each.laddr.port for each in psutil.Process(server.process.pid).net_connections() if each.status == "LISTEN"
-        )
+        (port,) = (each.laddr.port for each in listening_of(server))
         headers = {"Host": "lab.example", "Origin": "https://lab.example"}
         answer = httpx.post(f"http://127.0.0.1:{port}/login", data={"token": TOKEN}, headers=headers, trust_env=False)
         assert (server.link, answer.status_code) == ("https://lab.example/", 303)
