@@ -68,7 +68,7 @@ def demo(folder: Path) -> None:
     qpcr = saved(folder, "qpcr", HINTED | {"seed": 7, "assay": {"model": "qpcr"}})
     for name, protocol in (("the demo", DEMO), ("qpcr", qpcr)):
         rows = []
-        for at in range(3):
+        for at in range(5):
             cache = {"NUMBA_CACHE_DIR": str(folder / f"{name}{at}")}
             cold, warm = (
                 python("-m", "ggt_lab", "run", protocol, "--out", folder / f"{name}{at}{run}", **cache)[0]
