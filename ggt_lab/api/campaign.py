@@ -164,10 +164,7 @@ class Campaign:
             def changed() -> bool:
                 record = journal.read()
                 self._known = (None, record)
-                if self._lazy:
-                    written = not record.is_at_rest or self.publish()
-                else:
-                    written = not record.is_at_rest or publish(journal, self.folder)
+                written = not record.is_at_rest or (self.publish() if self._lazy else publish(journal, self.folder))
                 if show:
                     show(record)
                 return written

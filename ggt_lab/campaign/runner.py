@@ -105,8 +105,9 @@ def drive(
         nonlocal again_at
         again_at = math.inf if changed() else time.monotonic() + HELD_SECONDS
 
-    if journal.read().calls is None and (lab or journal.read().pending is None):
-        precompile(journal.read().setup.settings)
+    record = journal.read()
+    if record.calls is None and (lab or record.pending is None):
+        precompile(record.setup.settings)
     tell()
     while (record := advance(journal, host, lab, tell)).calls is None and inbox:
         host.rest()
