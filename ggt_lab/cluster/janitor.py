@@ -4,6 +4,7 @@ After a SIGKILL the system ends the driver's children, but Ray's agents, its gra
 """
 
 import os
+import re
 import shutil
 import subprocess
 import sys
@@ -11,6 +12,9 @@ import time
 from collections.abc import Iterator
 from contextlib import contextmanager, suppress
 from typing import Any
+
+# Ray's programs, or the titles that they take. The driver has Ray's logs open too, and may be run on "tray.yaml".
+_OF_RAY = re.compile(r"^ray(::|-dashboard)|[/\\]ray[/\\](core|_private|dashboard|autoscaler)[/\\]")
 
 
 @contextmanager
@@ -34,7 +38,7 @@ def _sweep(folder: str) -> None:
         for process in psutil.process_iter():
             with suppress(psutil.Error):
                 words = " ".join(process.cmdline())
-                if "ray" in words and (
+                if _OF_RAY.search(words) and (
                     inside[0] in words or any(file.path.startswith(inside) for file in process.open_files())
                 ):
                     process.kill()

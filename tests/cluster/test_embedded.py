@@ -80,6 +80,11 @@ def test_no_ray_process_outlives_its_driver(ending):
     cli("run", "protocol.yaml", "--in-process")  # the dead process's lock does not block
 
 
+def test_clearing_up_spares_a_driver_whose_words_hold_rays_name():
+    out, _ = finish(spawn("run", save(SIMULATED), "--out", "ray/tray-7", "--json"))
+    assert json.loads(out)["status"] == "done"
+
+
 def test_a_waiting_run_holds_no_ray_and_starts_it_again():
     running = spawn("run", save(FILES), "--out", "run")
     family = Family(running.pid)
