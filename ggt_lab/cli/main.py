@@ -47,6 +47,7 @@ def main() -> None:
     Exit status: 0 done, 1 bad input or failure, 2 usage, 3 waiting for readouts, 4 inconclusive.
     """
     os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")  # its threads only spin beside ours
+    os.environ.setdefault("RAY_ENABLE_AUTO_CONNECT", "0")  # a Ray that starts by itself does not keep to this machine
     log = logging.getLogger("ggt_lab")
     log.handlers, log.propagate = [LogToTerminal()], False
     log.setLevel(logging.INFO)

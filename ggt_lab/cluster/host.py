@@ -2,7 +2,7 @@
 
 from typing import Any
 
-from ggt_lab.cluster.session import Link
+from ggt_lab.cluster.session import Link, Session
 from ggt_lab.labs.panel import AnySimulated
 from ggt_lab.pools.readings import Readings
 from ggt_lab.pools.rounds import History, Round
@@ -33,16 +33,22 @@ class RayHost:
         return readings
 
     def rest(self) -> None:
-        self._actors.clear()  # Ray ends an actor with its last handle
-        self._link.close()
+        self._actors = {}  # Ray ends an actor with its last handle
+        self._link.rest()
 
-    close = rest
+    def close(self) -> None:
+        self._actors = {}
+        self._link.close()
 
     def _ask(self, role: str, method: str, *arguments: Any) -> Any:
         session = self._link.session()
+        return session.gate.through(self._answer, session, role, method, *arguments)
+
+    def _answer(self, session: Session, role: str, method: str, *arguments: Any) -> Any:
         from ggt_lab.cluster import actors  # imports Ray, which the link must do first
 
+        started = self._actors
         for each in dict.fromkeys((role, *self._roles)):
-            if each not in self._actors:
-                self._actors[each] = actors.start(actors.LabActor if each == "lab" else actors.StageActor)
-        return session.get(getattr(self._actors[role], method).remote(*arguments))
+            if each not in started:
+                started[each] = actors.start(actors.LabActor if each == "lab" else actors.StageActor)
+        return session.get(getattr(started[role], method).remote(*arguments))

@@ -2,14 +2,16 @@
 
 import signal
 import sys
+import threading
 import time
 from collections.abc import Iterator
 from contextlib import ExitStack, closing, contextmanager
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Any
 
 from ggt_lab.base.errors import GgtLabError
 from ggt_lab.base.version import __version__
+from ggt_lab.cluster.gate import STOPPED, Gate
 from ggt_lab.cluster.starting import embedded, handler_kept, joined
 from ggt_lab.cluster.watch import Watch
 
@@ -23,19 +25,31 @@ class Link:
     def __init__(self, address: str | None = None) -> None:
         self._address, self._stack = address, ExitStack()
         self._session: Session | None = None
+        self._lock, self._is_closed = threading.Lock(), False
 
     def session(self) -> "Session":
-        self._session = self._session or self._stack.enter_context(connect(self._address))
-        return self._session
+        with self._lock:
+            if self._is_closed:
+                raise GgtLabError(STOPPED)
+            self._session = self._session or self._stack.enter_context(connect(self._address))
+            return self._session
+
+    def rest(self) -> None:
+        """Disconnect until the next need."""
+        with self._lock:
+            self._session = None
+            self._stack.close()
 
     def close(self) -> None:
-        self._session = None
-        self._stack.close()
+        """For good, though another thread may still be at work."""
+        self._is_closed = True
+        self.rest()
 
 
 @dataclass
 class Session:
     watch: Watch
+    gate: Gate = field(default_factory=Gate)  # for any thread that may outlast the connection
     _cpus: int = 1
     _counted: float = float("-inf")
 
@@ -53,6 +67,7 @@ class Session:
 
         while not (ready := ray.wait(refs, num_returns=1 + len(refs) // GATHERED, timeout=GATHER_SECONDS)[0]):
             self.watch.check()
+            self.gate.check()
         return list(ready)
 
     def all_ready(self, refs: list[Any]) -> bool:
@@ -89,6 +104,7 @@ def connect(address: str | None) -> Iterator[Session]:
         watch.start(ray.get_runtime_context().gcs_address)
         stack.callback(watch.stop_asking)
         session = Session(watch)
+        stack.callback(session.gate.shut)
         if address:
             _check_versions(session)
         yield session

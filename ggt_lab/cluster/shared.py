@@ -58,6 +58,9 @@ class SharedHost:
         """It stays warm for the next campaign."""
 
     def _ask(self, method: str, *arguments: Any) -> Any:
+        return self._session.gate.through(self._answer, method, *arguments)
+
+    def _answer(self, method: str, *arguments: Any) -> Any:
         actor = self._borrow()
         try:
             return self._session.get(getattr(actor, method).remote(*arguments))
@@ -74,6 +77,7 @@ class SharedHost:
             try:
                 return self._idle.get(timeout=LONG_SECONDS)
             except Empty:
+                self._session.gate.check()
                 with self._lock:
                     is_stuck = time.monotonic() > self._quiet_until and self._session.all_ready(self._warming)
                     if is_stuck and self._count < self._warm + MOST_EXTRA:
