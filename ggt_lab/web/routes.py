@@ -1,6 +1,5 @@
 """The HTTP API, for robots and a LIMS."""
 
-import hashlib
 import json
 from contextlib import suppress
 from dataclasses import dataclass
@@ -183,15 +182,7 @@ _READOUT_BODY = {
 @router.post("/{id}/readouts", openapi_extra={"requestBody": {"required": True, "content": _READOUT_BODY}})
 def submit(campaign: TheCampaign, site: TheSite, given: Annotated[Delivery, Depends(_delivery)]) -> dict[str, Any]:
     """Hand in readings or files. They are on the disk before the answer comes, and sending them again is harmless."""
-    options, readouts = given.options, given.readouts
-    taken = {body["sha256"] for _, body in campaign.record().standing_readouts()}
-    if readouts and not (options.plate or options.from_plate or options.replace or options.void):
-        readouts = [
-            own
-            for own in readouts
-            if not isinstance(own, Upload) or hashlib.sha256(own.content).hexdigest() not in taken
-        ]
-    receipts = campaign.submit(*readouts, **options.model_dump()) if readouts or not given.readouts else []
+    receipts = campaign.submit(*given.readouts, may_repeat=True, **given.options.model_dump())
     site.changed(campaign)
     return {
         "recorded": sum(receipt.new for receipt in receipts),

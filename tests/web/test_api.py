@@ -2,10 +2,14 @@ import shutil
 import sqlite3
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import closing
+from types import SimpleNamespace
 
 import pytest
 
+from ggt_lab import Campaign
+from ggt_lab.base.files import Upload
 from ggt_lab.journal.store import read_record
+from ggt_lab.web import routes
 from tests.server import serving
 from tests.support import QPCR, SMALL, TRUTH, answers, cli, ct_lab, readout, save, status, until
 
@@ -63,6 +67,22 @@ def test_the_same_readout_again_is_harmless(server, way):
         (200, len(readings))
     ]
     assert len(read_record(server.folder_of(campaign)).bodies("readout")) == 1
+
+
+def test_a_repeat_that_is_overtaken_by_the_next_round_is_harmless(monkeypatch):
+    campaign, other = (Campaign.start(SMALL, "run") for _ in range(2))
+    campaign.advance(in_process=True)
+    lines = [f"{pool['well']},{bool(TRUTH & set(pool['samples']))}\n" for pool in campaign.round()["pools"]]
+    file = Upload("r.csv", "".join(["well,result\n", *lines]).encode())
+
+    def overtaken(*readouts, **options):
+        other.submit(file)
+        assert other.advance(in_process=True).status == "waiting"
+        return Campaign.submit(campaign, *readouts, **options)
+
+    monkeypatch.setattr(campaign, "submit", overtaken)
+    reply = routes.submit(campaign, SimpleNamespace(changed=id), routes.Delivery(routes.Options(), [file]))
+    assert (reply["recorded"], len(campaign.record().bodies("readout"))) == (0, 1)
 
 
 @pytest.mark.parametrize(

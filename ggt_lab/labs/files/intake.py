@@ -1,5 +1,6 @@
 """Readouts handed in as files: matched to pools, and journalled whole or not at all."""
 
+import hashlib
 import math
 from collections.abc import Sequence
 from dataclasses import dataclass, field
@@ -58,6 +59,7 @@ def submit(journal: Journal, folder: Path, files: Sequence[Upload], request: Req
     with journal.writing() as record:
         if record.setup.files_lab is None:
             raise GgtLabError(f"this run has a {record.setup.lab_kind} lab, which takes no files; see `ggt-lab status`")
+        files = _without_repeats(record, files, request)
         edit = edited_cut_off(record, folder, correcting=request.replace, by=request.by) if files else None
         receipts, additions, rejection = _weigh(
             applied(record, edit, "", "") if edit else record, folder, files, request
@@ -72,6 +74,14 @@ def submit(journal: Journal, folder: Path, files: Sequence[Upload], request: Req
 def give_up(journal: Journal, plate: str, reason: str, by: str) -> None:
     """Record a plate's awaited wells as failed."""
     submit(journal, Path(), [], Request(void=plate, reason=reason, by=by))
+
+
+def _without_repeats(record: Record, files: Sequence[Upload], request: Request) -> Sequence[Upload]:
+    """A sender that tries again may come after the next round, whose plate the file would then be taken for."""
+    if not request.may_repeat or request.plate or request.from_plate or request.replace or request.void:
+        return files
+    taken = {body["sha256"] for _, body in record.standing_readouts()}
+    return [file for file in files if hashlib.sha256(file.content).hexdigest() not in taken]
 
 
 def _weigh(

@@ -40,6 +40,7 @@ class Request:
     turned: bool = False  # the plate was read turned by 180°
     anyway: bool = False  # the file is this plate's own, whatever speaks against that
     by: str | None = None
+    may_repeat: bool = False  # a file that is recorded already is passed over, unless a plate is named for it
 
 
 class RejectedError(GgtLabError):
