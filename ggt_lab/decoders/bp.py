@@ -44,7 +44,8 @@ def decode_by_bp(evidence: Evidence, prior: Prior, error: float) -> Calls:
         if not check.mixed:
             calls = calls.unsound(n, f"Very different lists fit the readings, {_A_GUESS}")
         elif check.confidence < 1 - error or not np.array_equal(check.best, positives):
-            calls = replace(calls, undetermined=not_cleared(check.probabilities, positives, error), settled=False)
+            undetermined = not_cleared(check.chances, positives, error)
+            calls = replace(calls, probabilities=check.chances, undetermined=undetermined, settled=False)
     return checked(calls, evidence, prior.known is not None, error)
 
 

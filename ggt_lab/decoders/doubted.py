@@ -149,12 +149,13 @@ class Inference(NamedTuple):
     stated: BaseAssay
     beliefs: Beliefs | None  # after the readings; None for an exact assay
 
-    def calls(self, prior: Prior, error: float, seed: int, disproved: bool = False) -> Calls:
+    def calls(self, prior: Prior, error: float, seed: int, disproved: bool = False, *, rough: bool = False) -> Calls:
         evidence = self.evidence
         if self.beliefs:
             means = {key: belief.mean for key, belief in self.beliefs.items()}
             evidence = replace(evidence, assay=exact_at(self.stated, means))
-        return with_estimate(call(self.posterior, evidence, prior, error, seed, disproved), self.stated, self.beliefs)
+        calls = call(self.posterior, evidence, prior, error, seed, disproved, rough=rough)
+        return with_estimate(calls, self.stated, self.beliefs)
 
 
 def infer_with_assay(

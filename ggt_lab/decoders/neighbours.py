@@ -18,6 +18,13 @@ class Neighbours(NamedTuple):
     stands_for: Array  # 1, or more where it was kept on behalf of several unlikely ones
 
 
+def drawn_anchors(lists: Listed, shares: Array, count: int, rng: np.random.Generator) -> tuple[Listed, Array]:
+    """A systematic sample of the lists, and each one's weight."""
+    picks = np.searchsorted(np.cumsum(shares / shares.sum()), (np.arange(count) + rng.random()) / count)
+    weights = np.bincount(np.minimum(picks, len(shares) - 1), minlength=len(shares)) / count
+    return lists.select(weights > 0), weights[weights > 0]
+
+
 def neighbours(density: Density, anchors: Listed, budgets: Array, rng: np.random.Generator) -> Neighbours:
     """About `budgets[a]` neighbours of each anchor: the likely ones all, and a fair sample of the rest."""
     slots = anchors.sizes() + 1

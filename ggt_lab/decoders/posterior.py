@@ -9,6 +9,7 @@ This is Rao-Blackwellisation, conditioning on the neighbourhood. P(near) is the 
 """
 
 from dataclasses import dataclass, field, replace
+from functools import cached_property
 from typing import Protocol
 
 import numpy as np
@@ -19,7 +20,7 @@ from ggt_lab.base.workers import Workers, in_turn
 from ggt_lab.decoders.calls import Calls
 from ggt_lab.decoders.evidence import Evidence
 from ggt_lab.decoders.model_checks import checked, impossible_pools, not_cleared
-from ggt_lab.decoders.neighbours import Neighbours, neighbours
+from ggt_lab.decoders.neighbours import Neighbours, drawn_anchors, joining_chances, neighbours
 from ggt_lab.decoders.prior import Prior
 from ggt_lab.decoders.propagation import propagate
 from ggt_lab.decoders.sampler import ChainSpec, Visits, climbed, run_chain
@@ -34,6 +35,8 @@ EFFORTS = (1, 4, 12)  # tried in turn, while the chains disagree or the confiden
 DISAGREEMENT = 0.35  # between two chains, on one sample's probability
 LARGE = 20_000  # samples × positives
 NEIGHBOURS = 400_000
+ANCHORS = 200
+WELL_DRAWN = 0.02  # a chance that the draws themselves measure well
 DISAGREEING_CHAINS = "The chains still disagree after extra work, so the confidence is the lowest of theirs."
 
 
@@ -53,6 +56,16 @@ class Posterior:
     def in_scope(self) -> Array:
         """[samples]: the chance of being a positive that the confidence covers, which here is any."""
         return self.probabilities
+
+    @cached_property
+    def chances(self) -> Array:
+        """[samples]: the probabilities, sound even where they are very small.
+
+        While many lists fit, the draws never reach most unlikely samples, and `probabilities` shows those as zero.
+        """
+        anchors = drawn_anchors(self.draws.lists, self.draws.draws, ANCHORS, np.random.default_rng(0))
+        small = joining_chances(self.density, *anchors).clip(0, 1)
+        return np.where(self.probabilities > WELL_DRAWN, self.probabilities, small)
 
 
 class Correction(Protocol):
@@ -195,9 +208,19 @@ def _near_marginals(near: Neighbours, best: Array, n: int) -> tuple[Array, Array
 
 
 def call(
-    posterior: Posterior, evidence: Evidence, prior: Prior, error: float, seed: int, disproved: bool = False
+    posterior: Posterior,
+    evidence: Evidence,
+    prior: Prior,
+    error: float,
+    seed: int,
+    disproved: bool = False,
+    *,
+    rough: bool = False,
 ) -> Calls:
-    """The calls that a posterior supports. The assay may have been `disproved` by pools of other samples."""
+    """The calls that a posterior supports. The assay may have been `disproved` by pools of other samples.
+
+    `rough` calls go by the draws alone. They are quicker, and good for showing progress, but must clear nobody.
+    """
     if disproved or len(impossible_pools(evidence, posterior.best)):
         # The assay is less perfect than stated, so it must not be what clears a sample.
         assay = evidence.assay
@@ -205,13 +228,14 @@ def call(
         lenient = infer(replace(evidence, assay=assay.model_copy(update=leeway)), prior, seed, error)
         posterior = replace(lenient, aside=posterior.aside)
     sure = posterior.confidence >= 1 - error
+    chances = posterior.probabilities if sure or rough else posterior.chances
     calls = Calls(
         positives=posterior.best,
-        undetermined=posterior.best[:0] if sure else not_cleared(posterior.probabilities, posterior.best, error),
+        undetermined=posterior.best[:0] if sure else not_cleared(chances, posterior.best, error),
         settled=sure,
         confidence=posterior.confidence,
         basis="model",
-        probabilities=posterior.probabilities,
+        probabilities=chances,
         counts=posterior.counts,
     )
     if not posterior.mixed:

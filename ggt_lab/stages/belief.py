@@ -18,15 +18,11 @@ from ggt_lab.decoders.loads.doubted import LoadInference, infer_loads_with_assay
 from ggt_lab.decoders.loads.explanation import Explanation
 from ggt_lab.decoders.loads.posterior import LoadPosterior
 from ggt_lab.decoders.model_checks import impossible_pools
-from ggt_lab.decoders.neighbours import joining_chances
 from ggt_lab.decoders.posterior import Posterior
 from ggt_lab.decoders.prior import Prior, make_prior
 from ggt_lab.decoders.tubes import Misfit, changed_tubes
-from ggt_lab.stages.doubts import drawn_anchors
 from ggt_lab.stages.interface import StageInput
 
-ANCHORS = 200
-WELL_DRAWN = 0.02  # a chance that the draws themselves measure well
 SILENT = 0.15  # the likelihood under which a negative reading disagrees with the list
 
 
@@ -48,8 +44,8 @@ class Belief(ABC):
     def posterior(self) -> Posterior | LoadPosterior: ...
 
     @abstractmethod
-    def decoded(self, error: float) -> Calls:
-        """The decoder's calls, before the lab's rules for release."""
+    def decoded(self, error: float, *, rough: bool = False) -> Calls:
+        """The decoder's calls, before the lab's rules for release. `rough` ones only show progress."""
 
     @property
     @abstractmethod
@@ -117,8 +113,10 @@ class CountBelief(Belief):
     def posterior(self) -> Posterior:
         return self.inference.posterior
 
-    def decoded(self, error: float) -> Calls:
-        return self.inference.calls(self.prior, error, self.inputs.seed("decode again"), self.inputs.disproved)
+    def decoded(self, error: float, *, rough: bool = False) -> Calls:
+        return self.inference.calls(
+            self.prior, error, self.inputs.seed("decode again"), self.inputs.disproved, rough=rough
+        )
 
     def _unseen(self, posterior: Posterior) -> Array:
         return self.evidence.unseen(posterior.best, self.prior.known is not None)
@@ -131,12 +129,9 @@ class CountBelief(Belief):
     def unseen(self) -> Array:
         return np.setdiff1d(self.never_cleared, self.posterior.aside)
 
-    @cached_property
+    @property
     def chances(self) -> Array:
-        posterior, rng = self.posterior, np.random.default_rng(self.inputs.seed("chances"))
-        anchors = drawn_anchors(posterior.draws.lists, posterior.draws.draws, ANCHORS, rng)
-        small = joining_chances(posterior.density, *anchors).clip(0, 1)
-        return np.where(posterior.probabilities > WELL_DRAWN, posterior.probabilities, small)
+        return self.posterior.chances
 
     @property
     def misfit(self) -> Misfit:
@@ -185,7 +180,7 @@ class LoadBelief(Belief):
     def posterior(self) -> LoadPosterior:
         return self.explanation.posterior
 
-    def decoded(self, error: float) -> Calls:
+    def decoded(self, error: float, *, rough: bool = False) -> Calls:
         return self.inference.calls(self.prior, error)
 
     @property

@@ -57,7 +57,10 @@ def _answer(question: Question, inputs: StageInput) -> Answer:
         pools = Listed.of(inputs.settings.samples, np.unique(np.concatenate(chosen))[:, None].tolist())
         is_content = not len(pools)
     disproves = any(isinstance(own, CountBelief) and own.is_impossible for own in standing.beliefs.values())
-    return Answer(risk, standing.calls, lenient.calls, is_content, pools, standing.notes(), disproves)
+    # A block that asks for pools gets them, unless the campaign is sure enough, and then its lenient calls are too.
+    goes_on = isinstance(pools, Listed) and len(pools) > 0
+    calls = (standing.outline, lenient.outline) if goes_on else (standing.calls, lenient.calls)
+    return Answer(risk, *calls, is_content, pools, standing.notes(), disproves)
 
 
 def by_blocks(inputs: StageInput, blocks: list[Block], spec: AnyStage | None) -> NextRound | Finding:

@@ -9,9 +9,9 @@ import numpy as np
 
 from ggt_lab.assay.base import BaseAssay
 from ggt_lab.base.arrays import Array
-from ggt_lab.decoders.neighbours import faint_additions
+from ggt_lab.decoders.neighbours import drawn_anchors, faint_additions
 from ggt_lab.decoders.posterior import Posterior
-from ggt_lab.stages.doubts import FAINT, SUSPECT, drawn_anchors
+from ggt_lab.stages.doubts import FAINT, SUSPECT
 from ggt_lab.stages.outlook import Clearing, Prices, clearing_factors
 
 ANCHORS = 48

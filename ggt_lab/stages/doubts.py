@@ -11,7 +11,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from ggt_lab.base.arrays import Array, offsets
-from ggt_lab.decoders.neighbours import Neighbours, neighbours
+from ggt_lab.decoders.neighbours import Neighbours, drawn_anchors, neighbours
 from ggt_lab.decoders.posterior import Posterior
 from ggt_lab.pools.sets import Listed
 
@@ -58,13 +58,6 @@ def find_doubts(posterior: Posterior, rng: np.random.Generator, with_faint: bool
     often = (draws > 2) | (len(draws) < STRETCHES)
     shares = (np.where(often, draws / 2, draws * (stretch == half)) for half in (0, 1))
     return [_doubts(posterior, each, rng, with_faint) for each in shares]
-
-
-def drawn_anchors(lists: Listed, shares: Array, count: int, rng: np.random.Generator) -> tuple[Listed, Array]:
-    """A systematic sample of the lists, and each one's weight."""
-    picks = np.searchsorted(np.cumsum(shares / shares.sum()), (np.arange(count) + rng.random()) / count)
-    weights = np.bincount(np.minimum(picks, len(shares) - 1), minlength=len(shares)) / count
-    return lists.select(weights > 0), weights[weights > 0]
 
 
 def _doubts(posterior: Posterior, shares: Array, rng: np.random.Generator, with_faint: bool) -> Doubts:

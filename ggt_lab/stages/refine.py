@@ -28,11 +28,11 @@ ALONE_NOTE = "With this many positives, or so few samples, pooling cannot pay, s
 
 def refine(inputs: StageInput, spec: Refine) -> NextRound | Finding:
     standing = Standing.of(replace(inputs, reserving=inputs.settings.release.confirm))
-    calls = standing.calls
     if not has_work_left(standing):
-        return Finding(calls if inputs.is_last else None)
+        return Finding(standing.calls if inputs.is_last else None)
     answer = next_round(inputs, standing, limits_of(inputs, spec))
     if isinstance(answer, str):
+        calls = standing.calls
         why = f"The follow-up of late amplifications is not finished. {answer}" if calls.settled else answer
         return Finding(calls.warned(why) if inputs.is_last else None)
     notes = standing.notes()

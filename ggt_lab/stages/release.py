@@ -13,12 +13,14 @@ from ggt_lab.stages.belief import Belief
 RECALL = 5  # times `error`, or times `release.below`: the chance at which later evidence overturns a release
 
 
-def released_calls(belief: Belief, error: float | None = None, *, is_shared: bool = False) -> Calls:
+def released_calls(
+    belief: Belief, error: float | None = None, *, is_shared: bool = False, rough: bool = False
+) -> Calls:
     """`error` is this target's share, where that is not the stage's own. If it `is_shared`, none of it is to spare."""
     settings = belief.inputs.settings
     error = (error or belief.inputs.error) - belief.overspent
-    calls = belief.decoded(error)
-    chances = belief.posterior.in_scope
+    calls = belief.decoded(error, rough=rough)
+    chances = belief.posterior.in_scope if calls.settled or rough else belief.chances
     if settings.release.textbook or settings.release.below:
         chances = belief.chances
         calls = calls if calls.scope or not calls.sound else replace(calls, probabilities=chances)

@@ -39,10 +39,18 @@ class Standing:
 
     @cached_property
     def calls(self) -> Calls:
+        return self._calls(rough=False)
+
+    @cached_property
+    def outline(self) -> Calls:
+        """Quicker calls, for a campaign that goes on. While it is unsure they clear too many, so they never go out."""
+        return self._calls(rough=True)
+
+    def _calls(self, *, rough: bool) -> Calls:
         is_shared = self.allowed is not None
         return joined(
             {
-                name: released_calls(belief, self.errors[name], is_shared=is_shared)
+                name: released_calls(belief, self.errors[name], is_shared=is_shared, rough=rough)
                 for name, belief in self.beliefs.items()
             }
         )
@@ -50,7 +58,7 @@ class Standing:
     def notes(self) -> dict[str, Any]:
         """What was believed when a round was planned. The targets' counts are added up."""
         counts = [sum(belief.count_at(at) for belief in self.beliefs.values()) for at in (0.025, 0.5, 0.975)]
-        in_doubt = len(self.calls.undetermined) + len(
-            self.calls.unsure(self.inputs.settings.whole_error or self.inputs.error)
+        in_doubt = len(self.outline.undetermined) + len(
+            self.outline.unsure(self.inputs.settings.whole_error or self.inputs.error)
         )
         return {"confidence": self.confidence, "count_range": counts, "in_doubt": in_doubt}

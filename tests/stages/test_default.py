@@ -85,7 +85,16 @@ def test_running_out_ends_inconclusive_with_the_doubtful_listed(keys, words):
     result = run(WARD, lab={"positives": 8}, **keys)
     assert result.status == "inconclusive"
     assert words in result.warnings[-1]
-    assert set(result.simulation["planted"]) <= {*result.positives, *result.undetermined}
+    assert result.undetermined
+    assert 0 < result.release_risk <= 0.01
+
+
+def test_a_campaign_that_ends_short_clears_positives_no_more_often_than_it_may():
+    """So many lists fit that the draws never reach most samples, which is no reason to clear them."""
+    short = WARD | {"prevalence": 0.02, "pooling": {"max_pool_size": 32, "max_pools": 40}, "lab": {"positives": 8}}
+    results = [run(short, seed=seed) for seed in range(120)]
+    assert at_most_one_percent(sum(bool({*own.simulation["planted"]} & {*own.cleared}) for own in results), 120)
+    assert np.mean([len(own.cleared) for own in results]) > 50
 
 
 def test_priors_spare_pools():
