@@ -56,7 +56,7 @@ def read_runs(folders: Sequence[Path]) -> dict[str, list[StageInput]]:
         if record.trail in seen:
             continue
         seen.append(record.trail)
-        for name, inputs in StageInput(record.settings, 0, record.rounds, Finding(), in_turn).by_target().items():
+        for name, inputs in StageInput(record.settings, 0, record.evidence, Finding(), in_turn).by_target().items():
             first, *_ = targets.setdefault(name, []) or [inputs]
             if inputs.settings.assay.model_dump(exclude=_FITTED) != first.settings.assay.model_dump(exclude=_FITTED):
                 raise GgtLabError(f"{folder}: its assay has another curve than the runs before it; fit it separately")

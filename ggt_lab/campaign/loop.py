@@ -71,10 +71,10 @@ def advance(
     host.expect(simulated is not None)
     while (record := journal.read()).calls is None:
         if (round_ := record.pending) is None:
-            answer = host.step(record.settings, len(record.findings), record.rounds, record.estimate)
+            answer = host.step(record.settings, len(record.findings), record.evidence, record.estimate)
             event = _event(record, answer, simulated)
         elif record.needs_review:
-            review = host.review(record.settings, record.rounds)
+            review = host.review(record.settings, record.evidence)
             event = events.Event("release", {key: own.tolist() for key, own in review._asdict().items()})
         elif simulated:
             event = events.readout_event(round_.number, host.read(simulated, round_))

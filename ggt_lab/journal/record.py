@@ -11,10 +11,12 @@ from ggt_lab.decoders.calls import Calls
 from ggt_lab.journal.amended import Amended
 from ggt_lab.journal.events import Body
 from ggt_lab.journal.ledger import Ledger
+from ggt_lab.journal.silent_plates import silent_plates, with_failed
 from ggt_lab.pools.panel import SOLE_TARGET
 from ggt_lab.pools.rounds import History, Round
 from ggt_lab.pools.sets import Listed
 from ggt_lab.preparation.setup import Setup
+from ggt_lab.protocol.stages import Retest
 from ggt_lab.stages.interface import Finding
 from ggt_lab.stages.settings import Settings
 
@@ -42,6 +44,28 @@ class Record:
     @property
     def pending(self) -> Round | None:
         return self.rounds[-1] if self.rounds and self.rounds[-1].awaited else None
+
+    @property
+    def evidence(self) -> History:
+        """The rounds as the stages get them, with a doubted plate's pools as failed."""
+        return tuple(
+            with_failed(round_, self.layouts[round_.number], plates)
+            if (plates := self.doubted_plates(round_))
+            else round_
+            for round_ in self.rounds
+        )
+
+    def doubted_plates(self, round_: Round) -> list[str]:
+        """The silent ones that no positive control speaks for. None under `retest`, which would test hundreds alone."""
+        silent = silent_plates(round_, self.layouts.get(round_.number))
+        if not silent or round_.awaited or any(isinstance(stage, Retest) for stage in self.setup.settings.stages):
+            return []
+        controlled = {
+            plate
+            for plate, body in self.standing_readouts()
+            if any(ControlCounts(*counts).hits for counts in body.get("controls", {}).get(plate, {}).values())
+        }
+        return [plate for plate in silent if plate not in controlled]
 
     @property
     def calls(self) -> Calls | None:

@@ -12,10 +12,10 @@ from ggt_lab.bench.samples import Samples
 from ggt_lab.decoders.calls import Calls, Hold
 from ggt_lab.journal.ledger import ALL_TARGETS
 from ggt_lab.journal.record import Record
+from ggt_lab.journal.silent_plates import positive_share, silent_plates
 from ggt_lab.pools.panel import SOLE_TARGET
 
 MOST_NAMED = 20
-SILENT_LEVEL = 1e-4  # the chance of a sound screen with so silent a plate
 _NEW_SPECIMEN = "Undetermined, and outside the confidence. Ask for a new specimen."
 _HOLDS = {
     Hold.DROPPED: f"dropped while still in doubt. {_NEW_SPECIMEN}",
@@ -92,20 +92,12 @@ def of_scopes(calls: Calls | None, samples: Samples) -> Iterator[str]:
 
 
 def of_silent_plates(record: Record) -> Iterator[str]:
-    """A plate that failed, with no control to show it, looks like negatives. Only a screen's plates are alike."""
     for round_ in record.rounds:
-        if round_.kind != "screen" or (layout := record.layouts.get(round_.number)) is None:
-            continue
-        outcomes = round_.outcomes
-        rate = (outcomes == POSITIVE).sum() / max((outcomes >= NEGATIVE).sum(), 1)
-        silent = [
-            plate
-            for plate in layout.plates
-            if POSITIVE not in (own := outcomes[layout.pools_on(plate)])
-            and (1 - rate) ** (own == NEGATIVE).sum() * len(layout.plates) < SILENT_LEVEL
-        ]
-        if silent:
+        if silent := silent_plates(round_, record.layouts.get(round_.number)):
+            doubted = [] if record.calls else record.doubted_plates(round_)
+            meanwhile = f" Meanwhile the pools of {listed(doubted)} count as failed." if doubted else ""
             yield (
-                f"{listed(silent)}: no pool read positive, where {rate:.0%} of the round's did. Check the controls "
-                "before you trust the confidence. If the run failed, run it again and hand that in with --replace."
+                f"{listed(silent)}: no pool read positive, where {positive_share(round_):.0%} of the round's did. "
+                "Check the controls before you trust the confidence. If the run failed, run it again and hand that in "
+                f"with --replace.{meanwhile}"
             )

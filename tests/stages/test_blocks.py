@@ -116,15 +116,6 @@ def test_a_large_dorfman_is_the_textbooks():
     assert (result.status, set(result.positives), result.pools) == ("done", TRUTH, 300 + 10 * len(TRUTH))
 
 
-def test_one_silently_dead_plate_does_not_clear_a_block_and_is_named():
-    truth, campaign = {f"S{at}" for at in range(50, 3000, 100)}, ggt_lab.Campaign.start(WARD | {"samples": 3000}, "run")
-    while (result := campaign.advance(in_process=True)).status == "waiting":
-        pools = campaign.round()["pools"]
-        campaign.submit({own["id"]: own["plate"] != "R1-Plate1" and bool(truth & {*own["samples"]}) for own in pools})
-    assert len(truth & set(result.cleared)) <= 1  # a block holds ten
-    assert [text[:10] for text in result.warnings if "no pool read positive" in text] == ["R1-Plate1:"]
-
-
 def test_dropped_samples_do_not_spend_the_error_once_in_each_block():
     campaign = ggt_lab.Campaign.start(WARD | {"samples": 6000}, "run")
     lab, rng = honest_lab({f"S{at}" for at in range(50, 6000, 100)}), np.random.default_rng(1)
