@@ -17,7 +17,7 @@ GROSS_MISFIT_LEVEL = 1e-6  # and end inconclusive for it
 
 def not_cleared(probabilities: Array, positives: Array, error: float) -> Array:
     """Clear from the least likely up, while the chance that any cleared sample is positive is within `error`."""
-    others = np.setdiff1d(np.arange(len(probabilities)), positives)
+    others = np.delete(np.arange(len(probabilities)), positives)
     rising = np.sort(probabilities[others])
     cleared = np.searchsorted(np.cumsum(rising), error, side="right")
     return others[probabilities[others] >= rising[cleared] * (1 - 1e-6)] if cleared < len(others) else others[:0]

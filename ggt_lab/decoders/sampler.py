@@ -75,7 +75,8 @@ def run_chain(density: Density, spec: ChainSpec) -> tuple[Visits, Visits]:
 
 def climbed(density: Density, lists: list[Array]) -> Visits:
     """The distinct peaks above the lists."""
-    tops = [climb(density, members.astype(np.int32)) for members in lists]
+    distinct = {members.tobytes(): members for members in (np.asarray(each, np.int32) for each in lists)}
+    tops = [climb(density, members.copy()) for members in distinct.values()]
     keys, first = np.unique(np.array([key_of(members) for members, _ in tops], np.uint64), return_index=True)
     peaks = Listed.of(len(density.by_sample), [tops[at][0] for at in first])
     return Visits(peaks, keys, np.array([tops[at][1] for at in first]), np.zeros(len(keys)))

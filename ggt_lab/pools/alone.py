@@ -23,8 +23,7 @@ class Alone(NamedTuple):
         tries, positive, negative = np.zeros((3, samples), int)
         found = cls(tries, positive, negative, np.full(samples, AWAITED), np.full(samples, np.nan))
         for round_ in history:
-            if isinstance(round_.pools, Listed):
-                single = round_.pools.sizes() == 1
+            if isinstance(round_.pools, Listed) and (single := round_.pools.sizes() == 1).any():
                 members, outcomes = round_.pools.select(single).members, round_.outcomes[single]
                 cts = np.where(outcomes >= NEGATIVE, np.fmin.reduce(round_.readings.all_cts[:, single]), np.nan)
                 np.add.at(found.tries, members, 1)

@@ -49,10 +49,14 @@ class _Half:
         self._doubts, self._odds = doubts, doubts.odds.copy()
         self.targets = first_rows // rows
         self.shares = doubts.shares
-        self.doubts, self.worth = doubts.weigh(self._odds)
+        self._weigh()
+
+    def _weigh(self) -> None:
+        self._sums = self._doubts.by_question(self._odds)
+        self.doubts, self.worth = self._doubts.weigh(self._odds, self._sums)
 
     def unsure(self, enough: float) -> float:
-        return self._doubts.unsure(self._odds, enough)
+        return self._doubts.unsure(self._sums, enough)
 
     def removed(self, members: Array, table: Array) -> Array:
         """[rivals]: the share of each one's odds that this pool's reading removes."""
@@ -60,7 +64,7 @@ class _Half:
 
     def test(self, removed: Array) -> None:
         self._odds *= 1 - removed
-        self.doubts, self.worth = self._doubts.weigh(self._odds)
+        self._weigh()
 
 
 def choose_pools(
@@ -74,6 +78,7 @@ def choose_pools(
     most = max(int(half.anchors.sizes().max()) for target in targets for half in target.halves) + 1
     training, held_out = (_Half([target.halves[half] for target in targets], most + 1) for half in (0, 1))
     power = cache(lambda size: np.concatenate([_power(target.assay, most, size) for target in targets]))
+    helpers = cache(lambda cap: list(map(_helpers, targets, np.split(power(cap), len(targets)))))
     by_size = any(target.assay.depends_on_size for target in targets)
     prices = outlook.prices
     uses_left, size, idle = uses_left.copy(), largest, 0
@@ -82,15 +87,19 @@ def choose_pools(
         order = rng.permutation(np.flatnonzero(uses_left > 0))
         caps = {max(size // 2, 1), size, min(2 * size, largest), 1} if by_size else {largest}
         for cap in sorted(caps):
-            for seed in _seeds(targets, np.split(power(cap), len(targets)), uses_left > 0, cap, rng):
+            for seed in _seeds(targets, helpers(cap), uses_left > 0, cap, rng):
                 moves = grow(training.index, training.worth, power(cap), seed, order, cap)
-                values = replay(held_out.index, held_out.worth, power(cap), moves)[0]
                 if len(moves):
+                    values, after_all = replay(held_out.index, held_out.worth, power(cap), moves)
                     values /= prices.of_pool(0) + prices.transfer * np.minimum(np.arange(len(moves)) + 1, cap)
                     kept = moves[: np.flatnonzero(values >= values.max() - TOLERANCE * abs(values.max()))[-1] + 1]
                     members = np.flatnonzero(np.bincount(kept) % 2)
                     table = power(len(members) if by_size else cap)
-                    removed = [half.removed(members, table) for half in (training, held_out)]
+                    is_whole = len(kept) == len(moves) and table is power(cap)
+                    removed = [
+                        training.removed(members, table),
+                        after_all if is_whole else held_out.removed(members, table),
+                    ]
                     value = float(training.worth @ removed[0] + held_out.worth @ removed[1])
                     yield value * prices.pool / prices.of_pool(len(members)), members, removed
 
@@ -121,14 +130,19 @@ def _power(assay: BaseAssay, most: int, size: int) -> Array:
     return np.asarray(np.where(f == g, 0, np.clip(1 - overlap(f, g, 0.5), 0, 0.98)))
 
 
+def _helpers(target: Doubted, power: Array) -> int:
+    """How many positives a pool should hold, for one more to show best."""
+    typical = max(round(float(target.probabilities.sum())), 1)
+    return int(np.argmax(power[: typical + 1, REACH + 1]))
+
+
 def _seeds(
-    targets: list[Doubted], powers: list[Array], usable: Array, cap: int, rng: np.random.Generator
+    targets: list[Doubted], helpers: list[int], usable: Array, cap: int, rng: np.random.Generator
 ) -> Iterator[Array]:
     """An empty pool to grow from. Below a threshold no single sample helps, so also enough likely positives."""
     yield np.zeros(0, np.int64)
-    for target, power in zip(targets, powers, strict=True):
-        typical = max(round(float(target.probabilities.sum())), 1)
-        if wanted := min(int(np.argmax(power[: typical + 1, REACH + 1])), cap - 1):
+    for target, count in zip(targets, helpers, strict=True):
+        if wanted := min(count, cap - 1):
             yield _seed(target.probabilities, usable, wanted, cap, rng)
 
 

@@ -7,6 +7,7 @@ at a time. Unlike an entropy over whole draws, it does not run out after log₂(
 """
 
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 
@@ -38,16 +39,22 @@ class Doubts:
     is_shared: Array  # [questions]: one pool can settle many such, as it can additions
     shares: Array  # [anchors]: each one's weight among its target's
 
-    def weigh(self, odds: Array) -> tuple[Array, Array]:
-        """Each anchor's doubt under these odds, and what ruling out each rival is worth."""
-        sums = np.bincount(self.question, odds, len(self.weights))
+    def by_question(self, odds: Array) -> Array:
+        """[questions]: the sum of its rivals' odds."""
+        return np.bincount(self.question, odds, len(self.weights))
+
+    def weigh(self, odds: Array, sums: Array) -> tuple[Array, Array]:
+        """Each anchor's doubt, and what ruling out each rival is worth. `sums` are the odds by question."""
         doubts = np.bincount(self.asker, self.weights * np.log1p(sums), len(self.shares)) / self.shares
         return doubts, odds * (self.weights / (1 + sums))[self.question]
 
-    def unsure(self, odds: Array, enough: float) -> float:
+    def unsure(self, sums: Array, enough: float) -> float:
         """How far the questions' odds, from even ones down, still lie above `enough`: the sum of those logs."""
-        sums = np.bincount(self.question, odds, len(self.weights))
-        return float((self.weights * np.where(self.is_shared, SHARED, 1)) @ np.log1p(np.minimum(sums, 1) / enough))
+        return float(self._pool_shares @ np.log1p(np.minimum(sums, 1) / enough))
+
+    @cached_property
+    def _pool_shares(self) -> Array:
+        return self.weights * np.where(self.is_shared, SHARED, 1)
 
 
 def find_doubts(posterior: Posterior, rng: np.random.Generator, with_faint: bool) -> list[Doubts]:

@@ -143,14 +143,19 @@ def grow(index: SampleIndex, worth: Array, table: Array, seed: Array, order: Arr
         moves[made] = sample
         made += 1
     for _ in range(PASSES):
-        _all_gains(index, pool, worth, table, gains)
-        top = 0.0
+        is_full, top = size >= cap, 0.0
+        if not is_full:
+            _all_gains(index, pool, worth, table, gains)
         for sample in order:
-            if size < cap or pool.inside[sample]:
+            if not is_full:
                 top = max(top, gains[sample])
+            elif pool.inside[sample]:
+                top = max(top, _gain(index, pool, worth, table, sample))
         # A transfer that adds next to nothing is not worth its liquid.
         if top <= 1e-3 * total / len(gains) + 1e-15:
             break
+        if is_full:  # the others' gains matter only now that a sample will leave
+            _all_gains(index, pool, worth, table, gains)
         for bar in (0.999 * top, 0.8 * top, 0.5 * top):
             for sample in order:
                 if gains[sample] >= bar and (size < cap or pool.inside[sample]) and made < len(moves):

@@ -122,14 +122,16 @@ def _open_pools(
         if gain < SLOW:
             outlook = outlook._replace(pace=max(PACE * gain, 1e-4), pool_price=price)
     pools: list[Array] = []
-    spent, count, least = 0.0, 0, np.inf if needs_one else outlook.cost(left)
+    to_pay = outlook.cost(left)
+    spent, count, least = 0.0, 0, np.inf if needs_one else to_pay
     for members, after in chain(first, chosen):
         pools.append(members)
         spent += outlook.prices.of_pool(len(members))
-        total = spent + outlook.cost(after)
+        rest = outlook.cost(after)
+        total = spent + rest
         if total < least or (tight and left.mean > outlook.room / 10):
-            least, count, left = total, len(pools), after
-        elif total > least + LOOK_AHEAD * outlook.cost(left):
+            least, count, left, to_pay = total, len(pools), after, rest
+        elif total > least + LOOK_AHEAD * to_pay:
             break
         if len(pools) >= most:
             break
