@@ -1,7 +1,7 @@
 """What a protocol will cost, by simulation, beside the other ways to test the same samples."""
 
 import math
-from collections.abc import Callable, Iterable
+from collections.abc import Callable
 from dataclasses import replace
 from typing import Any
 
@@ -20,11 +20,10 @@ from ggt_lab.preparation.setup import Setup
 from ggt_lab.protocol.labs import SimulatedLab
 from ggt_lab.stages.sizing import classic_size
 from ggt_lab.studies import trade, ways
+from ggt_lab.studies.processes import Each
 from ggt_lab.studies.trials import DONE, EXACT, PLANTED, POOLS, RIGHT, ROUNDS, TRANSFERS, play, score
 from ggt_lab.theory.bounds import bounds
 from ggt_lab.theory.design import best_rates, lom_error, lom_question
-
-Each = Callable[[Callable[[Any], Any], Iterable[Any]], Iterable[Any]]
 
 FEWEST_TRIALS, LOOK_EVERY = 60, 20
 SHARE_WITHIN, POOLS_WITHIN = 0.05, 0.075  # half widths at 95%: of a share; and of the mean pools, relative
@@ -74,9 +73,11 @@ def plan(
         **({"targets": list(setup.protocol.targets)} if setup.protocol.targets else {}),
         "covers_ct": setup.covers_ct,
         **ways.compared(
-            setup, ways.columns(setup, scores), labs, float(scores[:, PLANTED].mean()) / setup.samples.count
+            setup, ways.columns(setup, scores), labs, float(scores[:, PLANTED].mean()) / setup.samples.count, each
         ),
-        **ways.by_prevalence(setup, lambda share, count: [_lab(setup.seeded(at), share, at) for at in range(count)]),
+        **ways.by_prevalence(
+            setup, lambda share, count: [_lab(setup.seeded(at), share, at) for at in range(count)], each
+        ),
     }
     if setup.covers_ct is None:
         return found

@@ -5,7 +5,7 @@ The comparison is fair to them: whatever reads positive alone is tested again, a
 
 from collections.abc import Callable, Sequence
 from dataclasses import replace
-from functools import reduce
+from functools import partial, reduce
 from typing import Any
 
 import numpy as np
@@ -19,6 +19,7 @@ from ggt_lab.pools.readings import Readings
 from ggt_lab.pools.rounds import Round
 from ggt_lab.pools.sets import Listed, Pools
 from ggt_lab.preparation.setup import Setup
+from ggt_lab.studies.processes import Each
 from ggt_lab.studies.trials import FALSE, FIELDS, MISSED, PLANTED, POOLS, ROUNDS, TRANSFERS, marked
 
 TIPS = len(FIELDS)  # the column after a trial's FIELDS
@@ -92,19 +93,21 @@ def _sizes(setup: Setup, prevalence: float) -> list[int]:
     ]
 
 
-def best_dorfman(setup: Setup, labs: Sequence[AnySimulated], prevalence: float, to_find: float | None) -> Way:
+def best_dorfman(
+    setup: Setup, labs: Sequence[AnySimulated], prevalence: float, to_find: float | None, each: Each
+) -> Way:
     """The cheapest of the sizes that find about `to_find` of the positives or, if none does, about as many as any."""
     few = labs[: max(10 * SAMPLES_SIMULATED // setup.samples.count, 2)]
-    ways = [_simple_way(setup, few, size) for size in _sizes(setup, prevalence)]
+    ways = list(each(partial(_simple_way, setup, few), _sizes(setup, prevalence)))
     bar = min(to_find or 0, max(way["found"] or 0 for way in ways)) - AS_GOOD
     return _simple_way(setup, labs, min((way for way in ways if (way["found"] or 0) >= bar), key=spent)["pool_size"])
 
 
-def compared(setup: Setup, own: Way, labs: Sequence[AnySimulated], prevalence: float) -> dict[str, Any]:
+def compared(setup: Setup, own: Way, labs: Sequence[AnySimulated], prevalence: float, each: Each) -> dict[str, Any]:
     """The three ways, and the cheapest of those that find about as many as any, with as few false positives."""
     ways = {
         "protocol": own,
-        "dorfman": best_dorfman(setup, labs, prevalence, own["found"]),
+        "dorfman": best_dorfman(setup, labs, prevalence, own["found"], each),
         "alone": _simple_way(setup, labs, 1),
     }
     # Under `qpcr`, the protocol's `find_ct` has already said how weak a positive must be found.
@@ -115,17 +118,20 @@ def compared(setup: Setup, own: Way, labs: Sequence[AnySimulated], prevalence: f
     return {"ways": ways, "choice": min(sound, key=lambda name: spent(ways[name]))}
 
 
-def by_prevalence(setup: Setup, labs_at: Callable[[float, int], Sequence[AnySimulated]]) -> dict[str, Any]:
+def _spending(setup: Setup, given: tuple[float, Sequence[AnySimulated]]) -> dict[str, float]:
+    prevalence, labs = given
+    pooled = min(spent(_simple_way(setup, labs, size)) for size in _sizes(setup, prevalence))
+    return {"prevalence": prevalence, "dorfman": pooled, "alone": spent(_simple_way(setup, labs, 1))}
+
+
+def by_prevalence(setup: Setup, labs_at: Callable[[float, int], Sequence[AnySimulated]], each: Each) -> dict[str, Any]:
     """What the cheapest Dorfman and testing alone spend as positives grow common, and where the two meet."""
     if setup.settings.largest_pool < 2 or any(
         own.assay.first_visible(1) is None for own in setup.settings.by_target().values()
     ):
         return {"by_prevalence": [], "break_even": None}
-    rows = []
-    for prevalence in PREVALENCES:
-        labs = labs_at(prevalence, min(max(SAMPLES_SIMULATED // setup.samples.count, 1), 10))
-        pooled = min(spent(_simple_way(setup, labs, size)) for size in _sizes(setup, prevalence))
-        rows.append({"prevalence": prevalence, "dorfman": pooled, "alone": spent(_simple_way(setup, labs, 1))})
+    count = min(max(SAMPLES_SIMULATED // setup.samples.count, 1), 10)
+    rows = list(each(partial(_spending, setup), ((share, labs_at(share, count)) for share in PREVALENCES)))
     excess = np.maximum.accumulate([row["dorfman"] - row["alone"] for row in rows])
     meeting = 0.0 if excess[0] >= 0 else float(np.interp(0, excess, PREVALENCES)) if excess[-1] >= 0 else None
     return {"by_prevalence": rows, "break_even": meeting}
