@@ -43,14 +43,14 @@ def lean_kernel(function: F) -> F:
     return _inner(function, _nrt=False)
 
 
-def inlined_kernel(function: F) -> F:
-    """A lean kernel that is copied into its callers, which spares passing every field of every array."""
-    return _inner(function, _nrt=False, forceinline=True)
-
-
 def _inner(function: F, **options: Any) -> F:
-    """Python must never call it: with no wrapper, that would crash."""
-    dispatcher = numba.njit(no_cpython_wrapper=True, no_cfunc_wrapper=True, **_OPTIONS, **options)(function)
+    """Python must never call it: with no wrapper, that would crash.
+
+    It is copied into each caller. Left as a call, it would run whichever caller's build of it was loaded first. Those
+    builds round differently, so a seed's result would depend on what the process had compiled or loaded before.
+    """
+    options |= {"no_cpython_wrapper": True, "no_cfunc_wrapper": True, "forceinline": True}
+    dispatcher = numba.njit(**_OPTIONS, **options)(function)
     resolve = dispatcher.get_call_template
     # Else Numba compiles it again for each constant that it is called with.
     dispatcher.get_call_template = lambda types, named: resolve(tuple(map(numba.types.unliteral, types)), named)

@@ -9,7 +9,7 @@ from typing import NamedTuple
 import numpy as np
 
 from ggt_lab.base.arrays import Array
-from ggt_lab.base.compiled import inlined_kernel, inner_kernel, kernel, lean_kernel
+from ggt_lab.base.compiled import inner_kernel, kernel, lean_kernel
 
 REACH = 3  # a rival's count in a pool is followed this far from its anchor's
 PASSES = 20
@@ -36,7 +36,7 @@ class Pool(NamedTuple):
     worths: Array  # [anchors, 2 REACH + 1]: the worth of each anchor's rivals, by shift
 
 
-@inlined_kernel
+@lean_kernel
 def _column(shift: int) -> int:
     return min(max(shift, -REACH), REACH) + REACH
 

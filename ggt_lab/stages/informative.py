@@ -14,7 +14,7 @@ import numpy as np
 from scipy.special import entr
 
 from ggt_lab.base.arrays import Array
-from ggt_lab.base.compiled import inlined_kernel, kernel
+from ggt_lab.base.compiled import kernel, lean_kernel
 from ggt_lab.decoders.doubted import Inference
 from ggt_lab.decoders.sampler import climbed, draw
 from ggt_lab.pools.sets import Listed
@@ -148,13 +148,13 @@ def _improve(
         inside[best], size = by > 0, size + by
 
 
-@inlined_kernel
+@lean_kernel
 def _add(sums: Array, row: Array, factor: Any) -> None:
     for at in range(len(sums)):
         sums[at] += factor * row[at]
 
 
-@kernel
+@lean_kernel
 def _entropy(fired: Array, totals: Array) -> float:
     total = 0.0
     for outcome in range(len(fired)):

@@ -14,7 +14,7 @@ import numpy as np
 
 from ggt_lab.assay.ct_table import COLUMNS, FRACTION_BITS, LOWEST_POWER
 from ggt_lab.base.arrays import Array
-from ggt_lab.base.compiled import inlined_kernel, lean_kernel
+from ggt_lab.base.compiled import lean_kernel
 from ggt_lab.decoders.loads.evidence import CtEvidence
 from ggt_lab.decoders.prior import NEVER, Prior
 
@@ -73,7 +73,7 @@ def empty_state(density: Density) -> State:
     )
 
 
-@inlined_kernel
+@lean_kernel
 def column(copies: float) -> int:
     """`ct_table.column_of`, for one value."""
     bits = int(np.float64(copies).view(np.int64)) >> (52 - FRACTION_BITS)
@@ -112,7 +112,7 @@ def remove(density: Density, state: State, sample: int) -> int:
     return level
 
 
-@inlined_kernel
+@lean_kernel
 def _refresh(density: Density, state: State, pool: np.uint32) -> None:
     state.stale_pools[pool] = False
     row, load, dilution = density.likelihood[density.rows[pool]], state.loads[pool], density.dilution[pool]
@@ -121,7 +121,7 @@ def _refresh(density: Density, state: State, pool: np.uint32) -> None:
         ratios[level] = row[np.uint32(column((load + density.copies[level]) * dilution))] * now
 
 
-@inlined_kernel
+@lean_kernel
 def weigh(density: Density, state: State, sample: int) -> float:
     """Set `state.weights` to w(sample, ·), and return their sum. The sample must be outside the list."""
     weights, ratios, levels = state.weights, state.ratios, len(state.weights)

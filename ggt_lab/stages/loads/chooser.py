@@ -12,7 +12,7 @@ import numpy as np
 
 from ggt_lab.assay.ct_table import COARSE
 from ggt_lab.base.arrays import Array
-from ggt_lab.base.compiled import inlined_kernel, kernel, lean_kernel
+from ggt_lab.base.compiled import kernel, lean_kernel
 from ggt_lab.decoders.loads.state import column
 from ggt_lab.stages.loads.confusions import Confusions
 
@@ -56,7 +56,7 @@ class Pool(NamedTuple):
     is_own: Array  # [rivals]: scratch, False between calls
 
 
-@inlined_kernel
+@lean_kernel
 def _settled(separation: Array, held: float, more: float, dilution: float) -> float:
     share: float = separation[column(held * dilution) // COARSE, column((held + more) * dilution) // COARSE]
     return share
