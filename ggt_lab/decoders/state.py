@@ -47,6 +47,14 @@ def make_density(evidence: Evidence, prior: Prior) -> Density:
     return Density(*lists, *evidence.table, prior.by_sample, np.append(prior.by_count, NEVER))
 
 
+@lean_kernel
+def _add_to_members(starts: Array, members: Array, pool: int | np.int64, change: float, gains: Array) -> None:
+    """The hottest loop of the sampler. Unsigned indices spare the check for negative ones."""
+    if change != 0:
+        for place in range(np.uint64(starts[pool]), np.uint64(starts[pool + 1])):
+            gains[np.uint32(members[place])] += change
+
+
 @inner_kernel
 def start(density: Density, members: Array, blur: float) -> State:
     """The state of a list. `blur` mixes coin tosses into the assay, which flattens the landscape."""
@@ -75,25 +83,19 @@ def start(density: Density, members: Array, blur: float) -> State:
     state.size[0] = len(members)
     for pool in range(len(counts)):
         step = steps[density.rows[pool], min(counts[pool], width - 1)]
-        if step != 0:
-            for at in range(density.pool_starts[pool], density.pool_starts[pool + 1]):
-                state.gains[density.pool_members[at]] += step
+        _add_to_members(density.pool_starts, density.pool_members, pool, step, state.gains)
     return state
 
 
 @lean_kernel
 def _shift(density: Density, state: State, sample: int, by: int) -> None:
     last = state.steps.shape[1] - 1
-    gains, members = state.gains, density.pool_members
     for at in range(density.sample_starts[sample], density.sample_starts[sample + 1]):
-        pool = density.sample_pools[at]
+        pool = np.int64(density.sample_pools[at])
         row, before = density.rows[pool], state.counts[pool]
         state.counts[pool] = before + by
         change = state.steps[row, min(before + by, last)] - state.steps[row, min(before, last)]
-        if change != 0:
-            # Unsigned indices spare the check for negative ones, in the hottest loop of the sampler.
-            for place in range(np.uint64(density.pool_starts[pool]), np.uint64(density.pool_starts[pool + 1])):
-                gains[np.uint32(members[place])] += change
+        _add_to_members(density.pool_starts, density.pool_members, pool, change, state.gains)
 
 
 @lean_kernel
@@ -101,7 +103,7 @@ def free(density: Density, state: State, slot: int) -> int:
     """Empty a slot. Returns the sample that was in it, or -1 for the spare slot."""
     if slot == state.size[0]:
         return -1
-    sample: int = state.members[slot]
+    sample = int(np.int64(state.members[slot]))  # as `fill` passes it, so that `_shift` is compiled once
     state.size[0] -= 1
     state.members[slot] = state.members[state.size[0]]
     state.barred[sample] = 0.0
