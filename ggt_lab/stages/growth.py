@@ -99,11 +99,12 @@ def _toggle(index: SampleIndex, pool: Pool, worth: Array, sample: int) -> int:
     for at in range(index.anchor_starts[sample], index.anchor_starts[sample + 1]):
         pool.counts[index.anchors[at]] += by
     for starts, rivals, change in ((index.added_starts, index.added, by), (index.dropped_starts, index.dropped, -by)):
-        for at in range(starts[sample], starts[sample + 1]):
-            rival = rivals[at]
-            pool.worths[index.anchor[rival], _column(pool.shifts[rival])] -= worth[rival]
-            pool.shifts[rival] += change
-            pool.worths[index.anchor[rival], _column(pool.shifts[rival])] += worth[rival]
+        for at in range(np.uint64(starts[sample]), np.uint64(starts[sample + 1])):
+            rival = np.uint32(rivals[at])
+            anchor, shift = np.uint32(index.anchor[rival]), pool.shifts[rival]
+            pool.worths[anchor, _column(shift)] -= worth[rival]
+            pool.worths[anchor, _column(shift + change)] += worth[rival]
+            pool.shifts[rival] = shift + change
     return by
 
 
@@ -111,7 +112,7 @@ def _toggle(index: SampleIndex, pool: Pool, worth: Array, sample: int) -> int:
 def _empty(index: SampleIndex, worth: Array) -> Pool:
     worths = np.zeros((index.anchor_count, 2 * REACH + 1))
     for rival in range(len(worth)):
-        worths[index.anchor[rival], REACH] += worth[rival]
+        worths[np.uint32(index.anchor[rival]), REACH] += worth[rival]
     inside = np.zeros(len(index.anchor_starts) - 1, np.bool_)
     return Pool(inside, index.first_rows.copy(), np.zeros(len(worth), np.int32), worths)
 
@@ -126,7 +127,7 @@ def replay(index: SampleIndex, worth: Array, table: Array, moves: Array) -> tupl
         _toggle(index, pool, worth, moves[at])
         values[at] = value
     for rival in range(len(worth)):
-        removed[rival] = table[pool.counts[index.anchor[rival]], _column(pool.shifts[rival])]
+        removed[rival] = table[np.uint32(pool.counts[np.uint32(index.anchor[rival])]), _column(pool.shifts[rival])]
     return values, removed
 
 
