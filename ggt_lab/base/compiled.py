@@ -13,6 +13,7 @@ from numba.extending import intrinsic
 
 from ggt_lab.base.kernel_cache import cache_folder, note_compiling
 
+Index = int | np.int64  # a kernel widens what it reads from an array, so that its callee is compiled once
 F = TypeVar("F", bound=Callable[..., Any])
 
 # Enough for loops to vectorise, without the flags that assume away infinities.

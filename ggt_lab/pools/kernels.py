@@ -6,7 +6,7 @@ import numpy as np
 
 from ggt_lab.base import seeds
 from ggt_lab.base.arrays import Array
-from ggt_lab.base.compiled import kernel, popcount
+from ggt_lab.base.compiled import inner_kernel, kernel, lean_kernel, popcount
 from ggt_lab.base.seeds import GOLDEN
 
 ONE = np.uint64(1)
@@ -14,6 +14,20 @@ ALL = np.uint64(2**64 - 1)
 BLOCK = 64  # words drawn together, so that the loop over them vectorises
 
 mix: Any = kernel(seeds.mix)
+mixed: Any = lean_kernel(seeds.mix)
+
+
+@inner_kernel
+def stream(seed: int) -> Array:
+    """The state of a SplitMix64 generator. Handing one of NumPy's to a kernel takes as long as a short chain does."""
+    return np.full(1, seed, np.uint64)
+
+
+@lean_kernel
+def uniform(rng: Array) -> float:
+    """The stream's next draw from [0, 1)."""
+    rng[0] += GOLDEN
+    return float(np.int64(mixed(rng[0]) >> np.uint64(11)) * 2.0**-53)
 
 
 @kernel

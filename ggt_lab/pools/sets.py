@@ -129,9 +129,17 @@ class Listed:
 
     def count(self, chosen: Array) -> Array:
         """How many of the chosen samples each pool holds."""
-        flags = np.zeros(self.samples, bool)
-        flags[chosen] = True
-        before = flags[self.members].nonzero()[0].searchsorted(self.starts)
+        return self.flagged(self.flags(chosen))
+
+    def flags(self, chosen: Array) -> Array:
+        """[transfers]: whether each is of a chosen sample."""
+        is_chosen = np.zeros(self.samples, bool)
+        is_chosen[chosen] = True
+        return is_chosen.take(self.members)
+
+    def flagged(self, flags: Array) -> Array:
+        """How many of each pool's transfers are flagged."""
+        before = flags.nonzero()[0].searchsorted(self.starts)
         return before[1:] - before[:-1]
 
     def sums(self, values: Array) -> Array:

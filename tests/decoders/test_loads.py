@@ -91,13 +91,16 @@ def test_the_kernels_weights_match_plain_numpy():
     pools = designs.balanced(40, 6, np.full(12, 20), rng)
     evidence = evidence_of(pools, [float(ct) if ct < 38 else False for ct in rng.uniform(28, 44, 40)])
     target = state.make_density(evidence, make_prior(12))
-    own = state.empty_state(target)
+    own, totals = from_python(state.unflattened)(target, from_python(state.empty_state)(target)), np.empty(12)
+    from_python(state.add)(target, own, 5, 10)
     from_python(state.add)(target, own, 3, 22)
-    from_python(state.offer)(target, own)
+    from_python(state.offer)(target, own, everyone := np.arange(12, dtype=np.uint32), totals)
+    from_python(state.remove)(target, own, 5)  # so what it remembers is of another list
+    from_python(state.offer)(target, own, everyone, totals)
     before = Fit(evidence, np.array([3]), GRID.amounts[[22]]).content
     ratios = evidence.likelihoods(before[:, None] + GRID.amounts / 6) / evidence.likelihoods(before)[:, None]
     expected = [0 if at == 3 else ratios[own].prod(0) @ GRID.prior for at, own in enumerate(pools.by_sample)]
-    assert own.totals == pytest.approx(expected, rel=1e-6, abs=0)
+    assert totals == pytest.approx(expected, rel=1e-6, abs=0)
 
 
 @pytest.mark.parametrize("copies", [0.0, 0.3, 2.0, 30.0, 5000.0])

@@ -6,6 +6,10 @@ A sweep has three kinds of move, each of which leaves the posterior as it is:
 - *relocations*: one member leaves, and a Gibbs draw over all samples and levels takes its place;
 - *regrowths*: one or two members give way to one or two others. Where each sample is in two pools, two positives of
   like load fit as well with their pools crossed over, and no move of a single sample leads from one list to the other.
+
+Most samples stand no chance of a member's place. Those that do are found in the warm-up, and are called *contenders*.
+Most sweeps move only them, and hold the others as they are: a Gibbs block, so the choice affects speed, and not what is
+drawn in the long run. Every tenth sweep moves all.
 """
 
 import math
@@ -14,7 +18,7 @@ from typing import NamedTuple
 import numpy as np
 
 from ggt_lab.base.arrays import Array
-from ggt_lab.base.compiled import kernel, lean_kernel
+from ggt_lab.base.compiled import grown, inner_kernel, kernel, lean_kernel
 from ggt_lab.inference.levels.state import (
     Density,
     State,
@@ -24,18 +28,25 @@ from ggt_lab.inference.levels.state import (
     offer,
     pick,
     remove,
+    total_of,
+    unflattened,
     weigh,
 )
+from ggt_lab.pools.kernels import stream, uniform
 from ggt_lab.pools.sets import Listed
 
 BACKED = 4.0  # the readings *back* a positive if they are this many times as likely with it as without
 LIKE_LOADS = 1.5  # cycles; a regrowth prefers pairs of members this near each other
-COLD_EVERY = 4  # sweeps between flips of a sample none of whose pools amplified; it divides every run's length
 WARM_UP = 12  # sweeps, at each of two temperatures
+# A contender has had this share of an offer, when the readings were at least this likely with it, against without.
+# `python -m benchmarks.sampler` measures what these and the next two cost in accuracy.
+LEAST_SHARE, LEAST_RATIO = 1e-4, 0.5
+SMALL_CHANCE = 0.01  # a smaller one is noted only in whole sweeps
+WHOLE_EVERY = 10  # it divides every run's length
 
 
 class Chain(NamedTuple):
-    """A chain's draws, and the means of the flips' conditional probabilities (Rao-Blackwell estimates)."""
+    """A chain's draws, and the sums of the flips' conditional probabilities (Rao-Blackwell estimates)."""
 
     draws: Listed  # for each sweep, the positives
     levels: Array  # beside `draws.members`
@@ -50,63 +61,95 @@ class ChainSpec(NamedTuple):
     known: int | None  # the count of positives
 
 
+class Reach(NamedTuple):
+    """The samples that a move may bring in or take out."""
+
+    samples: Array  # uint32
+    holds: Array  # bool [all samples]
+
+
+class Notes(NamedTuple):
+    """What the moves keep count of, and their scratch space."""
+
+    chances: Array
+    leaving: Array  # [4, samples]: the sum of a member's chances of leaving for a contender, and their number; and else
+    backed: Array  # [samples]
+    contends: Array  # [samples]
+    offers: Array  # [3, samples]
+    chosen: Array  # [3, 2]
+
+
 def run_chain(density: Density, spec: ChainSpec) -> Chain:
-    """Start from a random greedy list under a flattened likelihood, so that chains may find different peaks."""
-    rng, state, n = np.random.default_rng(spec.seed), empty_state(density), len(density.by_sample)
-    flattened = density._replace(likelihood=density.likelihood**0.7)
-    _start(flattened, state, -1 if spec.known is None else spec.known, rng)
-    for each, sweeps in ((flattened, WARM_UP), (density, WARM_UP), (density, spec.sweeps)):
-        chances, leaving = np.zeros((2, n, len(density.copies))), np.zeros((2, n))
-        state.stale_pools[:] = state.stale_samples[:] = True
-        starts, kept = _walk(each, state, sweeps, chances, leaving, rng)
-    members, levels, backed = np.ascontiguousarray(kept.T)
-    return Chain(Listed(n, starts, members), levels, backed > 0, chances / sweeps, leaving[0] / leaving[1].clip(1))
+    n = len(density.by_sample)
+    chances, leaving = np.zeros((2, n, len(density.copies))), np.zeros((4, n))
+    starts, kept = _walk(density, spec.seed, spec.sweeps, -1 if spec.known is None else spec.known, chances, leaving)
+    members, levels, backed = np.ascontiguousarray(kept.reshape(-1, 3).T)
+    return Chain(Listed(n, starts, members), levels, backed > 0, chances, (leaving[::2] / leaving[1::2].clip(1)).sum(0))
 
 
-@kernel
-def _start(density: Density, state: State, known: int, rng: np.random.Generator) -> None:
-    while state.size[0] < (len(state.levels) if known < 0 else known):
-        totals, size = state.totals, state.size[0]
-        sample = pick(totals, offer(density, state), rng)
-        if known < 0 and math.log(totals[sample]) + density.by_count[size + 1] - density.by_count[size] < -3:
-            break
-        add_at_drawn_level(density, state, sample, rng)
+@inner_kernel
+def _reach(holds: Array) -> Reach:
+    samples, count = np.empty(len(holds), np.uint32), 0
+    for sample in range(len(holds)):
+        samples[count] = sample
+        count += holds[sample]
+    return Reach(samples[:count], holds.copy())
 
 
 @lean_kernel
-def _flip_all(
-    density: Density, state: State, chances: Array, backed: Array, with_cold: bool, rng: np.random.Generator
-) -> None:
-    weights, size, rise = state.weights, -1, 0.0
-    for sample in range(len(state.levels)):
-        if density.is_cold[sample] and not with_cold:
-            continue
+def _flip_all(density: Density, reach: Reach, state: State, notes: Notes, sweep: int, rng: Array) -> None:
+    """A chance that is small, or that is no contender's, is noted only in whole sweeps, and stands for the rest."""
+    size, rise, chances = -1, 0.0, notes.chances
+    for place in range(len(reach.samples)):
+        sample = np.int64(reach.samples[place])
         if state.levels[sample] >= 0:
             remove(density, state, sample)
         if state.size[0] != size:
             size = state.size[0]
             rise = math.exp(min(density.by_count[size + 1] - density.by_count[size], 150.0))
-        total = weigh(density, state, sample)
+        total = total_of(density, state, reach.samples[place])
         share = rise / (1 + rise * total) if rise < 1e60 else 1 / total  # a known count leaves no choice
-        bar, counted = BACKED * density.by_sample[sample], share * (COLD_EVERY if density.is_cold[sample] else 1)
-        for level in range(len(weights)):
-            chance, is_backed = weights[level] * counted, weights[level] > bar * density.by_level[level]
+        joins, is_small = uniform(rng) < total * share, total * share < SMALL_CHANCE or not notes.contends[sample]
+        counted = 0 if sweep < 0 else 1 if not is_small else 0 if sweep % WHOLE_EVERY else WHOLE_EVERY
+        if not (joins or counted):
+            continue
+        weights, bar = weigh(density, state, sample)[0], BACKED * density.by_sample[sample]
+        for level in range(len(density.by_level) if counted else 0):
+            chance, is_backed = weights[level] * share * counted, weights[level] > bar * density.by_level[level]
             chances[0, sample, level] += 0.0 if is_backed else chance
             chances[1, sample, level] += chance if is_backed else 0.0
-        if rng.random() < total * share:
+        if joins:
             level = pick(weights, total, rng)
-            backed[sample] = weights[level] > bar * density.by_level[level]
+            notes.backed[sample] = weights[level] > bar * density.by_level[level]
             add(density, state, sample, level)
 
 
 @lean_kernel
-def _relocate(density: Density, state: State, leaving: Array, rng: np.random.Generator) -> None:
-    was = state.members[int(rng.random() * state.size[0])]
+def _offer(density: Density, reach: Reach, state: State, notes: Notes, row: int, scouts: bool) -> float:
+    """Into that row of `notes.offers`. While the chain `scouts`, each offer may add contenders."""
+    totals = notes.offers[row]
+    total = offer(density, state, reach.samples, totals)
+    for place in range(len(reach.samples) if scouts else 0):
+        sample = reach.samples[place]
+        notes.contends[sample] |= totals[place] > max(LEAST_SHARE * total, LEAST_RATIO * density.by_sample[sample])
+    return total
+
+
+@lean_kernel
+def _relocate(density: Density, reach: Reach, state: State, notes: Notes, scouts: bool, rng: Array) -> None:
+    was = np.int64(state.members[int(uniform(rng) * state.size[0])])
+    if not reach.holds[was]:
+        return
     remove(density, state, was)
-    totals, total = state.totals, offer(density, state)
-    leaving[0, was] += 1 - totals[was] / total
-    leaving[1, was] += 1
-    add_at_drawn_level(density, state, pick(totals, total, rng), rng)
+    total, totals = _offer(density, reach, state, notes, 0, scouts), notes.offers[0, : len(reach.samples)]
+    outside, is_whole = 0.0, len(totals) == len(state.levels)
+    for sample in range(len(totals) if is_whole else 0):
+        outside += 0.0 if notes.contends[sample] | (sample == was) else totals[sample]
+    notes.leaving[0, was] += 1 - (total_of(density, state, np.uint32(was)) + outside) / total
+    notes.leaving[1, was] += 1
+    notes.leaving[2, was] += outside / total
+    notes.leaving[3, was] += is_whole
+    add_at_drawn_level(density, state, np.int64(reach.samples[pick(totals, total, rng)]), rng)
 
 
 @lean_kernel
@@ -122,36 +165,17 @@ def _partners(density: Density, state: State, first: int, liking: Array) -> floa
 
 
 @lean_kernel
-def _sum_without(weights: Array, first: int, second: int) -> float:
-    """Summed afresh: what is left out may outweigh the rest by more than a float's digits."""
+def _strike(reach: Reach, totals: Array, first: int, second: int) -> float:
+    """Take two samples out of an offer. The rest is summed afresh: they may outweigh it past a float's digits."""
     total = 0.0
-    for sample in range(len(weights)):
-        total += 0.0 if (sample == first) | (sample == second) else weights[sample]
+    for place in range(len(reach.samples)):
+        totals[place] = 0.0 if (reach.samples[place] == first) | (reach.samples[place] == second) else totals[place]
+        total += totals[place]
     return total
 
 
 @lean_kernel
-def _offer_into(density: Density, state: State, copy: Array) -> None:
-    offer(density, state)
-    for sample in range(len(copy)):
-        copy[sample] = state.totals[sample]
-
-
-@lean_kernel
-def _grow(density: Density, state: State, old: Array, spare: Array, rng: np.random.Generator) -> tuple[int, float]:
-    """Add a sample other than the `old` ones, drawn by weight. Returns it, or −1, and the sum of those weights."""
-    _offer_into(density, state, spare)
-    spare[old[0]] = spare[old[-1]] = 0.0
-    total = spare.sum()
-    if total <= 0:
-        return -1, 0.0
-    sample = pick(spare, total, rng)
-    add_at_drawn_level(density, state, sample, rng)
-    return sample, total
-
-
-@lean_kernel
-def _regrow(density: Density, state: State, scratch: Array, notes: Array, rng: np.random.Generator) -> None:
+def _regrow(density: Density, reach: Reach, state: State, notes: Notes, scouts: bool, rng: Array) -> None:
     """A configurational-bias move: two members for two others, one for two, or two for one.
 
     The newcomers are drawn one after the other by weight, from the samples that did not just leave. The weights
@@ -161,59 +185,94 @@ def _regrow(density: Density, state: State, scratch: Array, notes: Array, rng: n
 
     where Z_old are the sums that regrowing the old members, in order and without the newcomers, would meet.
     """
-    size, kind = state.size[0], int(rng.random() * 3)
+    size, kind = state.size[0], int(uniform(rng) * 3)
     leave, come = 1 if kind == 1 else 2, 1 if kind == 2 else 2
     log_ratio = density.by_count[size - leave + come] - density.by_count[size] if size >= leave else -math.inf
     if log_ratio < -1e20:
         return
-    spare, old, levels, new = scratch[2], notes[0, :leave], notes[1, :leave], notes[2, :come]
-    old[0] = state.members[int(rng.random() * size)]
-    log_ratio += math.log(size / (size - leave + come))
+    spare, old, levels, new = notes.offers[2], notes.chosen[0, :leave], notes.chosen[1, :leave], notes.chosen[2, :come]
+    old[0], ratio = state.members[int(uniform(rng) * size)], size / (size - leave + come)
     if leave == 2:
         total = _partners(density, state, old[0], spare)
         slot = pick(spare[:size], total, rng)
         old[1] = state.members[slot]
-        log_ratio -= math.log(spare[slot] / total)
-    for at in range(leave - 1, -1, -1):
-        levels[at] = remove(density, state, old[at])
-        _offer_into(density, state, scratch[at])
-    for at in range(come):
-        new[at], total = _grow(density, state, old, spare, rng)
-        log_ratio += math.log(total)
+        ratio *= total / spare[slot]
+    if not (reach.holds[old[0]] and reach.holds[old[-1]]):
+        return
+    # One loop for all the offers, since each call of a kernel is a copy of it.
+    for at in range(-leave, come):
+        if at < 0:
+            levels[-1 - at] = remove(density, state, old[-1 - at])
+        _offer(density, reach, state, notes, -1 - at if at < 0 else 2, scouts)
+        if at >= 0:
+            total = _strike(reach, spare, old[0], old[-1])
+            new[at] = reach.samples[pick(spare[: len(reach.samples)], total, rng)] if total > 0 else -1
+            log_ratio += math.log(total)
+            if total > 0:
+                add_at_drawn_level(density, state, new[at], rng)
     if new[-1] >= 0:
         if come == 2:
             total = _partners(density, state, new[0], spare)
-            log_ratio += math.log(spare[state.size[0] - 1] / total)
+            ratio *= spare[state.size[0] - 1] / total
         for at in range(leave):
-            log_ratio -= math.log(_sum_without(scratch[at], new[0], new[-1]))
-        if math.log(1 - rng.random()) < log_ratio:
+            log_ratio -= math.log(_strike(reach, notes.offers[at], new[0], new[-1]))
+        if math.log((1 - uniform(rng)) / ratio) < log_ratio:
             return
+    _undo(density, state, new, old, levels)
+
+
+@lean_kernel
+def _undo(density: Density, state: State, new: Array, old: Array, levels: Array) -> None:
     for sample in new:
         if sample >= 0:
             remove(density, state, sample)
-    for at in range(leave):
+    for at in range(len(old)):
         add(density, state, old[at], levels[at])
 
 
+@inner_kernel
+def _start(density: Density, whole: Reach, state: State, known: int, rng: Array) -> Reach:
+    """A random greedy list, so that chains may find different peaks. Returns all who could become contenders."""
+    totals, hopeful = np.empty(len(whole.samples)), np.full(len(whole.samples), known >= 0)
+    for size in range(len(totals) if known < 0 else known):
+        total = offer(density, state, whole.samples, totals)
+        for sample in range(len(totals)):
+            hopeful[sample] |= totals[sample] > LEAST_RATIO * density.by_sample[sample]
+        sample = pick(totals, total, rng)
+        if known < 0 and math.log(totals[sample]) + density.by_count[size + 1] - density.by_count[size] < -3:
+            break
+        add_at_drawn_level(density, state, sample, rng)
+    return _reach(hopeful)
+
+
 @kernel
-def _walk(
-    density: Density, state: State, sweeps: int, chances: Array, leaving: Array, rng: np.random.Generator
-) -> tuple[Array, Array]:
-    """A draw after each sweep. Returns where each starts, and rows of (sample, level, backed)."""
-    n, moves = len(state.levels), state.size[0] // 3 + 1  # fixed: a number that followed the list would bias the draws
-    starts, kept = np.zeros(sweeps + 1, np.int64), np.empty((1024, 3), np.int32)
-    backed, scratch, notes = np.zeros(n, np.bool_), np.empty((3, n)), np.empty((3, 2), np.int64)
-    for sweep in range(sweeps):
+def _walk(density: Density, seed: int, sweeps: int, known: int, chances: Array, leaving: Array) -> tuple[Array, Array]:
+    """A draw after each sweep. Returns where each starts, and the members' (sample, level, backed) in a row."""
+    rng, state, n = stream(seed), empty_state(density), len(density.by_sample)
+    # Under a known count a member that nothing points to must wander over all the samples.
+    contends, whole = np.full(n, known >= 0), _reach(np.full(n, True))
+    notes = Notes(chances, leaving, np.zeros(n, np.bool_), contends, np.empty((3, n)), np.empty((3, 2), np.int64))
+    starts, kept, moves = np.zeros(sweeps + 1, np.int64), np.empty(1024, np.int32), 0
+    usual = _start(density, whole, state, known, rng)
+    for sweep in range(-2 * WARM_UP, sweeps):
+        if sweep == -WARM_UP:
+            state = unflattened(density, state)
+        if sweep == 0:
+            usual, leaving[:] = _reach(contends), 0.0
+        if sweep <= 0:  # fixed afterwards: a number of moves that follows the list would bias the draws
+            moves = state.size[0] // 3 + 1
+        reach = usual if sweep % WHOLE_EVERY else whole
         for _ in range(moves if state.size[0] else 0):
-            _regrow(density, state, scratch, notes, rng)
-            _relocate(density, state, leaving, rng)
-        _flip_all(density, state, chances, backed, sweep % COLD_EVERY == 0, rng)
+            _regrow(density, reach, state, notes, sweep < 0, rng)
+            _relocate(density, reach, state, notes, sweep < 0, rng)
+        _flip_all(density, reach, state, notes, sweep, rng)
+        if sweep < 0:
+            continue
         first, size = starts[sweep], state.size[0]
-        if first + size > len(kept):
-            kept = np.concatenate((kept, np.empty((len(kept) + size, 3), np.int32)))
+        if 3 * (first + size) > len(kept):
+            kept = grown(kept, 3 * size)
         for slot in range(size):
-            sample = state.members[slot]
-            kept[first + slot, 0], kept[first + slot, 1] = sample, state.levels[sample]
-            kept[first + slot, 2] = backed[sample]
+            sample, at = state.members[slot], 3 * (first + slot)
+            kept[at], kept[at + 1], kept[at + 2] = sample, state.levels[sample], notes.backed[sample]
         starts[sweep + 1] = first + size
-    return starts, kept[: starts[sweeps]]
+    return starts, kept[: 3 * starts[sweeps]]

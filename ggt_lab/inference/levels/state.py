@@ -4,7 +4,9 @@ The *weight* of adding sample j at level l is the factor by which the posterior 
 
     w(j, l) = odds(j) · prior(l) · Π over j's pools p of L_p(μ_p + copies(l) / size_p) / L_p(μ_p).
 
-A change makes stale only the pools that it touches, and their members. They are worked out again when next needed.
+A chain keeps coming back to the same few lists, so little of this is worked out twice. A pool keeps its ratios for its
+last few loads. A sample's total weight is remembered under a *key*, a sum of random codes for the members of its pools
+and their levels, which each change updates (Zobrist hashing).
 """
 
 import math
@@ -14,12 +16,17 @@ import numpy as np
 
 from ggt_lab.assay.levels import COLUMNS, FRACTION_BITS, LOWEST_POWER
 from ggt_lab.base.arrays import Array
-from ggt_lab.base.compiled import lean_kernel
+from ggt_lab.base.compiled import Index, inner_kernel, lean_kernel
+from ggt_lab.base.seeds import GOLDEN
 from ggt_lab.inference.evidence import Evidence
 from ggt_lab.inference.prior import NEVER, Prior
+from ggt_lab.pools.kernels import mixed, uniform
 
-RESCALE_EVERY = 8  # pools, before a product of their ratios could overflow
 LARGEST_LOG = 500.0
+FLATTENING = 0.7  # the power of the likelihood under which a chain starts
+PADDING = 8  # the levels are padded to a multiple of this, which a loop takes at once
+KEPT = 6  # loads for each pool: none, and five by their half doubling
+ONES, PRIOR, FIRST_KEPT = 0, 1, 4  # rows of `State.ratios`; the two between take turns to hold a product
 
 
 class Density(NamedTuple):
@@ -30,14 +37,13 @@ class Density(NamedTuple):
     sample_starts: Array
     sample_pools: Array
     rows: Array  # [pools]: each pool's row of `likelihood`
-    likelihood: Array  # [rows, COLUMNS]
+    likelihood: Array  # [2, rows, COLUMNS]: as it is, and flattened
     dilution: Array  # [pools]: 1 / size
     cts: Array  # [levels]
     copies: Array  # [levels]
     by_level: Array  # [levels]: the prior
     by_sample: Array  # [samples]: the prior's odds
     by_count: Array  # [samples + 3]: the prior's log
-    is_cold: Array  # [samples]: none of its pools amplified
 
 
 class State(NamedTuple):
@@ -45,32 +51,55 @@ class State(NamedTuple):
     size: Array
     levels: Array  # [samples]: −1 outside the list
     loads: Array  # [pools]: the sum of the members' copies, before dilution
-    ratios: Array  # [pools, levels]: L_p(μ_p + copies / size_p) / L_p(μ_p)
-    totals: Array  # [samples]: Σ over l of w(j, l); 0 for members
-    stale_pools: Array
-    stale_samples: Array
-    weights: Array  # [levels]: what `weigh` last worked out
+    likelihood: Array  # [rows, COLUMNS]: the one in use
+    ratios: Array  # [FIRST_KEPT + pools · KEPT, padded levels]: L_p(μ_p + copies / size_p) / L_p(μ_p)
+    kept_loads: Array  # for each of those rows, the load that it is for, or −1
+    row_of: Array  # [pools]: the row for its present load, or 0 where that is stale
+    keys: Array  # uint64 [samples]
+    known_keys: Array  # a hash table, by a key's last bits;
+    known_totals: Array  # and beside it Σ over l of w(j, l), which is 0 for a member
 
 
 def make_density(evidence: Evidence, prior: Prior) -> Density:
     pools, by_sample, grid = evidence.pools, evidence.pools.by_sample, evidence.assay.levels
+    rows, table = evidence.table
     return Density(
         *(pools.starts, pools.members, by_sample.starts, by_sample.members),
-        *(*evidence.table, evidence.dilution),
+        *(rows, np.stack([table, table**FLATTENING]), evidence.dilution),
         *(grid.strengths if grid.doublings is None else grid.doublings, grid.amounts, grid.prior),
         np.exp(prior.by_sample),
         np.append(prior.by_count, [NEVER, NEVER]),
-        pools.select(evidence.fired).uses() == 0,
     )
 
 
+@inner_kernel
 def empty_state(density: Density) -> State:
+    """Under the flattened likelihood."""
     n, pools, levels = len(density.by_sample), len(density.rows), len(density.copies)
-    return State(
-        *(np.zeros(n + 1, np.int32), np.zeros(1, np.int64), np.full(n, -1, np.int32)),
-        *(np.zeros(pools), np.empty((pools, levels)), np.empty(n)),
-        *(np.ones(pools, bool), np.ones(n, bool), np.empty(levels)),
-    )
+    ratios = np.empty((FIRST_KEPT + pools * KEPT, -(-levels // PADDING) * PADDING))
+    for level in range(ratios.shape[1]):
+        ratios[ONES, level], ratios[PRIOR, level] = 1.0, density.by_level[level] if level < levels else 0.0
+    lists = np.zeros(n + 1, np.int32), np.zeros(1, np.int64), np.full(n, -1, np.int32), np.zeros(pools)
+    keys, room = np.empty(n, np.uint64), 1024
+    for sample in range(n):
+        keys[sample] = _code(sample, -2)
+    while room < 8 * n:
+        room *= 2
+    kept = np.full(len(ratios), -1.0), np.zeros(pools, np.uint32)
+    return State(*lists, density.likelihood[1], ratios, *kept, keys, np.zeros(room, np.uint64), np.empty(room))
+
+
+@inner_kernel
+def unflattened(density: Density, state: State) -> State:
+    state.kept_loads[:], state.row_of[:], state.known_keys[:] = -1.0, 0, 0
+    return State(*state[:4], density.likelihood[0], *state[5:])
+
+
+@lean_kernel
+def _code(owner: Index, level: int) -> np.uint64:
+    """Of a pool with a member at this level; or of a sample that is a member (−1), or that merely exists (−2)."""
+    code: np.uint64 = mixed(np.uint64((owner << 16) + level + 3) * GOLDEN)
+    return code
 
 
 @lean_kernel
@@ -81,87 +110,113 @@ def column(copies: float) -> int:
 
 
 @lean_kernel
-def _shift(density: Density, state: State, sample: int, copies: float) -> None:
-    stale, members = state.stale_samples, density.pool_members
-    stale[sample] = True
-    for at in range(density.sample_starts[sample], density.sample_starts[sample + 1]):
-        pool = density.sample_pools[at]
-        state.loads[pool] += copies
-        state.stale_pools[pool] = True
+def _shift(density: Density, state: State, sample: Index, level: int, by: int) -> None:
+    state.keys[sample] += np.uint64(by) * _code(sample, -1)
+    for at in range(np.uint64(density.sample_starts[sample]), np.uint64(density.sample_starts[sample + 1])):
+        pool = np.uint32(density.sample_pools[at])
+        state.loads[pool] += by * density.copies[level]
+        state.row_of[pool], code = 0, np.uint64(by) * _code(np.int64(pool), level)
         for place in range(np.uint64(density.pool_starts[pool]), np.uint64(density.pool_starts[pool + 1])):
-            stale[np.uint32(members[place])] = True
+            state.keys[np.uint32(density.pool_members[place])] += code
 
 
 @lean_kernel
-def add(density: Density, state: State, sample: int, level: int) -> None:
+def add(density: Density, state: State, sample: Index, level: int) -> None:
     state.members[state.size[0]], state.levels[sample] = sample, level
     state.size[0] += 1
-    _shift(density, state, sample, density.copies[level])
+    _shift(density, state, sample, level, 1)
 
 
 @lean_kernel
-def remove(density: Density, state: State, sample: int) -> int:
+def remove(density: Density, state: State, sample: Index) -> int:
     """Returns the level that it had."""
-    level: int = state.levels[sample]
+    level = int(np.int64(state.levels[sample]))
     slot = 0
     while state.members[slot] != sample:
         slot += 1
     state.size[0] -= 1
     state.members[slot], state.levels[sample] = state.members[state.size[0]], -1
-    _shift(density, state, sample, -density.copies[level])
+    _shift(density, state, sample, level, -1)
     return level
 
 
 @lean_kernel
-def _refresh(density: Density, state: State, pool: np.uint32) -> None:
-    state.stale_pools[pool] = False
-    row, load, dilution = density.likelihood[density.rows[pool]], state.loads[pool], density.dilution[pool]
-    ratios, now = state.ratios[pool], 1 / row[column(load * dilution)]
-    for level in range(len(ratios)):
-        ratios[level] = row[np.uint32(column((load + density.copies[level]) * dilution))] * now
+def _refresh(likelihood: Array, copies: Array, load: float, dilution: float, ratios: Array) -> None:
+    now = 1 / likelihood[column(load * dilution)]
+    for level in range(len(copies)):
+        ratios[level] = likelihood[np.uint32(column((load + copies[level]) * dilution))] * now
+    for level in range(len(copies), len(ratios)):
+        ratios[level] = 0.0
 
 
 @lean_kernel
-def weigh(density: Density, state: State, sample: int) -> float:
-    """Set `state.weights` to w(sample, ·), and return their sum. The sample must be outside the list."""
-    weights, ratios, levels = state.weights, state.ratios, len(state.weights)
-    for level in range(levels):
-        weights[level] = density.by_level[level] * density.by_sample[sample]
-    first, scale = density.sample_starts[sample], 0.0
-    for at in range(first, density.sample_starts[sample + 1]):
-        pool = np.uint32(density.sample_pools[at])
-        if state.stale_pools[pool]:
-            _refresh(density, state, pool)
-        for level in range(levels):
-            weights[level] *= ratios[pool, level]
-        if (at - first) % RESCALE_EVERY == RESCALE_EVERY - 1:
-            top = 0.0
-            for level in range(levels):
-                top = max(top, weights[level])
-            scale += math.log(top)
-            for level in range(levels):
-                weights[level] /= top
-    factor, total = 1.0 if scale == 0 else math.exp(min(max(scale, -LARGEST_LOG), LARGEST_LOG)), 0.0
-    for level in range(levels):
-        weights[level] *= factor
-        total += weights[level]
+def _row(density: Density, state: State, at: np.uint64, end: np.uint64) -> np.uint32:
+    """Of the ratios for the pool at this place in `sample_pools`. From the `end` on, they are ones."""
+    if at >= end:
+        return np.uint32(ONES)
+    pool = np.uint32(density.sample_pools[at])
+    if not state.row_of[pool]:
+        load = state.loads[pool]
+        row = FIRST_KEPT + pool * KEPT + (1 + (column(load) >> (FRACTION_BITS - 1)) % (KEPT - 1) if load else 0)
+        state.row_of[pool] = row
+        if state.kept_loads[row] != load:
+            state.kept_loads[row] = load
+            own = state.likelihood[density.rows[pool]]
+            _refresh(own, density.copies, load, density.dilution[pool], state.ratios[row])
+    return np.uint32(state.row_of[pool])
+
+
+@lean_kernel
+def weigh(density: Density, state: State, sample: Index) -> tuple[Array, float]:
+    """w(sample, ·), which holds until the next call, and its sum. The sample must be outside the list.
+
+    Four pools are multiplied in at a time. Where the product could overflow, its scale is kept apart, as a log.
+    """
+    ratios, one = state.ratios, np.uint64(1)
+    at, end = np.uint64(density.sample_starts[sample]), np.uint64(density.sample_starts[sample + 1])
+    source, factor, scale = np.uint32(PRIOR), density.by_sample[sample], 0.0
+    while True:
+        first, second = _row(density, state, at, end), _row(density, state, at + one, end)
+        third, fourth = _row(density, state, at + one + one, end), _row(density, state, at + one + one + one, end)
+        into, total = np.uint32(2 + (source == 2)), 0.0
+        for level in range(ratios.shape[1]):
+            weight = ratios[source, level] * factor * ratios[first, level] * ratios[second, level]
+            weight *= ratios[third, level] * ratios[fourth, level]
+            ratios[into, level] = weight
+            total += weight
+        at, source, factor = at + np.uint64(4), into, 1.0
+        if at < end and not 1e-30 < total < 1e30:
+            factor, scale = 1 / total, scale + math.log(total)
+        elif at >= end and scale:
+            factor, scale = math.exp(min(max(scale, -LARGEST_LOG), LARGEST_LOG)), 0.0
+        elif at >= end:
+            return ratios[into], total
+
+
+@lean_kernel
+def total_of(density: Density, state: State, sample: np.uint32) -> float:
+    key = state.keys[sample]
+    at = key & np.uint64(len(state.known_keys) - 1)
+    if state.known_keys[at] != key:
+        state.known_keys[at] = key
+        state.known_totals[at] = weigh(density, state, np.int64(sample))[1] if state.levels[sample] < 0 else 0.0
+    return float(state.known_totals[at])
+
+
+@lean_kernel
+def offer(density: Density, state: State, samples: Array, totals: Array) -> float:
+    """Set `totals`, beside `samples`, and return their sum."""
+    total = 0.0
+    for place in range(len(samples)):
+        totals[place] = own = total_of(density, state, samples[place])
+        total += own
     return total
 
 
 @lean_kernel
-def offer(density: Density, state: State) -> float:
-    """Bring `state.totals` up to date, and return their sum."""
-    for sample in range(len(state.totals)):
-        if state.stale_samples[sample]:
-            state.stale_samples[sample] = False
-            state.totals[sample] = weigh(density, state, sample) if state.levels[sample] < 0 else 0.0
-    return float(state.totals.sum())
-
-
-@lean_kernel
-def pick(weights: Array, total: float, rng: np.random.Generator) -> int:
+def pick(weights: Array, total: float, rng: Array) -> int:
     """An index, with chance in proportion to its weight."""
-    rest, chosen = rng.random() * total, 0
+    rest, chosen = uniform(rng) * total, 0
     for at in range(len(weights)):
         if weights[at] > 0:
             chosen = at
@@ -172,5 +227,5 @@ def pick(weights: Array, total: float, rng: np.random.Generator) -> int:
 
 
 @lean_kernel
-def add_at_drawn_level(density: Density, state: State, sample: int, rng: np.random.Generator) -> None:
-    add(density, state, sample, pick(state.weights, weigh(density, state, sample), rng))
+def add_at_drawn_level(density: Density, state: State, sample: Index, rng: Array) -> None:
+    add(density, state, sample, pick(*weigh(density, state, sample), rng))
