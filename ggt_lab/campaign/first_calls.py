@@ -25,7 +25,7 @@ def sampling(is_graded: bool) -> None:
     if is_graded:
         infer(Evidence(Qpcr(), POOLS, EVIDENCE.outcomes), PRIOR, 0, 0.5, efforts=(1,))
     else:
-        sampler.run_chain(state.make_density(EVIDENCE, PRIOR), sampler.ChainSpec(0, 1.0, 1, 1, 4, ()))
+        sampler.run_chain(state.make_density(EVIDENCE, PRIOR), sampler.ChainSpec(0, 1.0, 1, 1, 4, POOLS))
 
 
 def choosing(is_graded: bool) -> None:
@@ -34,7 +34,7 @@ def choosing(is_graded: bool) -> None:
     if is_graded:
         compare_draws(*lists, ONES > 0, *lists[:2], 2, np.array([[0, 2], [2, 0]]), 4)
     else:
-        neighbours.rival_odds(density := state.make_density(EVIDENCE, PRIOR), POOLS[0], rng)
+        neighbours.rival_odds(density := state.make_density(EVIDENCE, PRIOR), POOLS[0], 0)
         neighbours.faint_additions(density, Draws(POOLS, ONES[:2]), 1.0)
     balanced(40, 2, np.ones(80, int), rng)
     given = (

@@ -11,12 +11,14 @@ from ggt_lab.inference.calling import checked, not_cleared
 from ggt_lab.inference.calls import Calls
 from ggt_lab.inference.counts.neighbours import rival_odds
 from ggt_lab.inference.counts.propagation import Beliefs, propagate
-from ggt_lab.inference.counts.state import Density, climb, make_density
+from ggt_lab.inference.counts.sampler import climbed
+from ggt_lab.inference.counts.state import Density, make_density
 from ggt_lab.inference.evidence import Evidence
 from ggt_lab.inference.fit import Fit
 from ggt_lab.inference.infer import EFFORTS, infer
 from ggt_lab.inference.posterior import discord_of
 from ggt_lab.inference.prior import Prior
+from ggt_lab.pools.sets import Listed
 from ggt_lab.theory.information import log2_lists
 
 ATTEMPTS = ((0.3, 60), (0.6, 150), (0.85, 300))  # damping, and the most iterations
@@ -33,8 +35,8 @@ def decode_by_bp(evidence: Evidence, prior: Prior, error: float, dropped: Array 
     target, tries = make_density(evidence, prior), list[tuple[float, int, Array, Beliefs]]()
     for damping, iterations in ATTEMPTS:
         beliefs = propagate(evidence, prior, damping, iterations)
-        members, log_posterior = climb(target, beliefs.likeliest(prior))
-        tries.append((round(log_posterior, 6), len(tries), members, beliefs))
+        peak = climbed(target, Listed.of(evidence.samples, [beliefs.likeliest(prior)]))
+        tries.append((round(peak.log_posteriors[0], 6), len(tries), peak.lists[0], beliefs))
         if beliefs.converged and expit(-np.abs(beliefs.log_odds)).sum() < 2:
             break
     *_, members, beliefs = max(tries)
@@ -46,7 +48,7 @@ def decode_by_bp(evidence: Evidence, prior: Prior, error: float, dropped: Array 
 
 
 def has_close_rivals(target: Density, positives: Array, error: float) -> bool:
-    return rival_odds(target, positives, np.random.default_rng(0)) > error
+    return rival_odds(target, positives, 0) > error
 
 
 def verified(

@@ -183,7 +183,7 @@ def _left_to_pay(
     problem: ScreenProblem, density: Density, truth: Array, unresolved_bits: float, rng: np.random.Generator
 ) -> float:
     anchor, prices = Listed.of(problem.samples, [truth]), problem.prices
-    near = neighbours(density, anchor, np.array([40 * (len(truth) + 1)]), rng)
+    near = neighbours(density, anchor, np.array([40 * (len(truth) + 1)]), int(rng.integers(2**63)))
     faint = faint_additions(density, Draws(anchor, np.ones(1)), FAINT)
     is_addition = near.dropped < 0
     slots = np.bincount(near.dropped[~is_addition], (near.odds * near.stands_for)[~is_addition]).astype(float)

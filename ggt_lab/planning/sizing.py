@@ -119,7 +119,7 @@ def _passes(problem: Problem, pools: int) -> bool:
     risk = unsure = 0.0
     for _ in range(trials):
         truth, outcomes = trial()
-        odds = rival_odds(make_density(Evidence(assay, listed, outcomes), prior), truth, rng)
+        odds = rival_odds(make_density(Evidence(assay, listed, outcomes), prior), truth, int(rng.integers(2**63)))
         risk, unsure = risk + odds / (1 + odds), unsure + (odds > error)
         # The round should also end `done`, not merely be right.
         if risk > error * trials * 0.75 or unsure > 0.05 * trials:

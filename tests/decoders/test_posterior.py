@@ -65,7 +65,7 @@ def test_chains_that_disagree_work_longer_and_lower_the_confidence():
 
     def one_goes_astray(function, target, jobs):
         efforts.append(jobs[0].sweeps)
-        peaks, draws = run_chain(make_density(other, prior), ChainSpec(0, 3, 1, 1, jobs[0].sweeps, ()))
+        peaks, draws = run_chain(make_density(other, prior), ChainSpec(0, 3, 1, 1, jobs[0].sweeps, Listed.of(N, [])))
         return [*in_turn(function, target, jobs[1:]), (peaks, draws._replace(log_posteriors=draws.log_posteriors - 50))]
 
     found = infer(evidence, prior, 1, 0.01, one_goes_astray)

@@ -6,8 +6,9 @@ import numpy as np
 
 from ggt_lab.base.arrays import Array
 from ggt_lab.base.compiled import kernel
-from ggt_lab.inference.counts.state import Density, fill, free, offer, start
+from ggt_lab.inference.counts.state import Density, become, fill, free, offer, start
 from ggt_lab.inference.posterior import Draws
+from ggt_lab.pools.kernels import stream, uniform
 from ggt_lab.pools.sets import Listed
 
 
@@ -19,28 +20,26 @@ class Neighbours(NamedTuple):
     stands_for: Array  # 1, or more where it was kept on behalf of several unlikely ones
 
 
-def neighbours(density: Density, anchors: Listed, budgets: Array, rng: np.random.Generator) -> Neighbours:
+def neighbours(density: Density, anchors: Listed, budgets: Array, seed: int) -> Neighbours:
     """About `budgets[a]` neighbours of each anchor: the likely ones all, and a fair sample of the rest."""
     slots = anchors.sizes() + 1
     room = int(np.minimum(budgets + 4 * slots, slots * (anchors.samples + 1)).sum())
     ids, values = np.empty((3, room), np.int32), np.empty((2, room))
-    kept = _list(density, anchors.starts, anchors.members, budgets.astype(float), ids, values, rng)
+    kept = _list(density, anchors.starts, anchors.members, budgets.astype(float), ids, values, seed)
     return Neighbours(*ids[:, :kept], *values[:, :kept])
 
 
-def rival_odds(density: Density, members: Array, rng: np.random.Generator) -> float:
+def rival_odds(density: Density, members: Array, seed: int) -> float:
     """The odds of all the lists one move away, together, against this one."""
-    near = neighbours(density, Listed.of(len(density.by_sample), [members]), np.array([200]), rng)
+    near = neighbours(density, Listed.of(len(density.by_sample), [members]), np.array([200]), seed)
     return float(near.odds @ near.stands_for)
 
 
 @kernel
-def _list(
-    density: Density, starts: Array, members: Array, budgets: Array, ids: Array, values: Array, rng: np.random.Generator
-) -> int:
-    n, kept = len(density.by_sample), 0
+def _list(density: Density, starts: Array, members: Array, budgets: Array, ids: Array, values: Array, seed: int) -> int:
+    n, kept, rng, state = len(density.by_sample), 0, stream(seed), start(density, members[:0], 0.0)
     for anchor in range(len(budgets)):
-        state = start(density, members[starts[anchor] : starts[anchor + 1]], 0.0)
+        become(density, state, members[starts[anchor] : starts[anchor + 1]])
         size = state.size[0]
         for slot in range(size + 1):
             # Half of the budget goes to additions, which every sample can make.
@@ -54,13 +53,11 @@ def _list(
                 ids[0, kept], ids[1, kept], ids[2, kept] = anchor, was, -1
                 values[0, kept], values[1, kept] = none / own, 1.0
                 kept += 1
-            due = rng.random() * step
+            due = uniform(rng) * step
             for sample in range(n):
                 odds = state.odds[sample]
-                if sample == was or odds <= 1e-15 * own:
-                    continue
-                due -= min(odds, step)
-                if due <= 0 and kept < ids.shape[1] - 1:
+                due -= min(odds, step) if sample != was else 0.0
+                if due <= 0 and sample != was and odds > 1e-15 * own and kept < ids.shape[1] - 1:
                     due += step
                     ids[0, kept], ids[1, kept], ids[2, kept] = anchor, was, sample
                     values[0, kept], values[1, kept] = odds / own, max(step / odds, 1.0)
@@ -76,9 +73,9 @@ def faint_additions(density: Density, anchors: Draws, below: float) -> Array:
 
 @kernel
 def _faint(density: Density, starts: Array, members: Array, weights: Array, below: float) -> Array:
-    chances = np.zeros(len(density.by_sample))
+    chances, state = np.zeros(len(density.by_sample)), start(density, members[:0], 0.0)
     for anchor in range(len(weights)):
-        state = start(density, members[starts[anchor] : starts[anchor + 1]], 0.0)
+        become(density, state, members[starts[anchor] : starts[anchor + 1]])
         none = max(offer(density, state, -1, 0.0)[0], 1e-300)
         for sample in range(len(chances)):
             odds = state.odds[sample] / none
@@ -98,9 +95,9 @@ def joining_chances(density: Density, anchors: Draws) -> Array:
 
 @kernel
 def _joining(density: Density, starts: Array, members: Array, weights: Array) -> Array:
-    chances = np.zeros(len(density.by_sample))
+    chances, state = np.zeros(len(density.by_sample)), start(density, members[:0], 0.0)
     for anchor in range(len(weights)):
-        state = start(density, members[starts[anchor] : starts[anchor + 1]], 0.0)
+        become(density, state, members[starts[anchor] : starts[anchor + 1]])
         for slot in range(state.size[0] + 1):
             was = free(density, state, slot)
             share = weights[anchor] / offer(density, state, was, 0.0)[1]

@@ -16,13 +16,13 @@ import numpy as np
 
 from ggt_lab.assay.belief import Beliefs
 from ggt_lab.base.arrays import Array
-from ggt_lab.base.seeds import derive, generator
+from ggt_lab.base.seeds import derive
 from ggt_lab.base.workers import Workers
 from ggt_lab.inference.counts.integral import Integral
 from ggt_lab.inference.counts.neighbours import Neighbours, faint_additions, joining_chances, neighbours
 from ggt_lab.inference.counts.propagation import propagate
 from ggt_lab.inference.counts.rivals import rivals_of
-from ggt_lab.inference.counts.sampler import ChainSpec, Visits, climbed, draw, run_chain
+from ggt_lab.inference.counts.sampler import ChainSpec, Visits, climbed, run_chain
 from ggt_lab.inference.counts.state import Density, make_density
 from ggt_lab.inference.diagnostics import Diagnostics
 from ggt_lab.inference.evidence import Evidence
@@ -66,9 +66,8 @@ class CountPosterior(Posterior):
         return (self.integral or Integral(self.evidence, before)).learnt(self.draws)
 
     def redrawn(self, sweeps: int, rng: np.random.Generator) -> Draws:
-        visits = _merged(
-            [draw(self.density, climbed(self.density, [self.best]), sweeps, self.prior.known is None, rng)]
-        )
+        spec = ChainSpec(int(rng.integers(2**63)), 0, 0, 0, sweeps, Listed.of(self.evidence.samples, [self.best]))
+        visits = _merged([run_chain(self.density, spec)[1]])
         return Draws(visits.lists, visits.draws / sweeps)
 
     def faint(self, anchors: Draws) -> Array:
@@ -80,23 +79,25 @@ def passes(
 ) -> Iterator[CountPosterior]:
     """At each effort, from new chains that know the peaks found so far."""
     density, correction = make_density(evidence, prior), Integral(evidence, beliefs) if beliefs else None
-    peaks, searches = tuple[Array, ...](), SEARCHES
+    peaks, searches = Listed.of(evidence.samples, []), SEARCHES
     for effort in efforts:
         short = FIRST_LOOK if effort == 1 and len(efforts) > 1 else 1
         spec = (prior.expected, searches // short, 2 * effort, SWEEPS * effort // short, peaks)
         chains = workers(run_chain, density, [ChainSpec(derive(seed, effort, at), *spec) for at in range(CHAINS)])
         tops = [draws.lists[int(np.argmax(draws.log_posteriors))] for _, draws in chains]
-        found = climbed(density, [*tops, *(peak for own, _ in chains for peak in own.lists)])
+        found = climbed(
+            density, Listed.of(evidence.samples, [*tops, *(peak for own, _ in chains for peak in own.lists)])
+        )
         drawn = [draws for _, draws in chains]
         if correction:
             found, drawn = _corrected(found, drawn, correction)
-        posterior = _combine(evidence, prior, density, found, drawn, generator(seed, "near"), correction)
+        posterior = _combine(evidence, prior, density, found, drawn, derive(seed, "near"), correction)
         yield posterior
-        peaks = tuple(found.lists[at] for at in np.argsort(-found.log_posteriors, kind="stable")[:24])
+        peaks = found.lists.take(np.argsort(-found.log_posteriors, kind="stable")[:24])
         searches = 1 if posterior.diagnostics.mixed else SEARCHES  # chains that agree need more draws, not more peaks
         if not posterior.diagnostics.mixed and effort == efforts[0]:
             # Where chains lose their way, as in dense pools under a threshold, propagation often does not.
-            peaks += (propagate(evidence, prior).likeliest(prior),)
+            peaks = Listed.of(evidence.samples, [*peaks, propagate(evidence, prior).likeliest(prior)])
 
 
 def _corrected(peaks: Visits, chains: list[Visits], correction: Integral) -> tuple[Visits, list[Visits]]:
@@ -119,13 +120,13 @@ def _combine(
     density: Density,
     peaks: Visits,
     chains: list[Visits],
-    rng: np.random.Generator,
+    seed: int,
     correction: Integral | None,
 ) -> CountPosterior:
     n = peaks.lists.samples
     top = int(np.argmax(np.round(peaks.log_posteriors, 6)))
     best = np.sort(peaks.lists[top]).astype(np.int64)
-    near = neighbours(density, Listed.of(n, [best]), np.array([NEIGHBOURS]), rng)
+    near = neighbours(density, Listed.of(n, [best]), np.array([NEIGHBOURS]), seed)
     if correction:
         near = near._replace(odds=near.odds * np.exp(correction.of_moves(best, near.added, near.dropped)))
     near_odds = 1 + float(near.odds @ near.stands_for)

@@ -19,7 +19,9 @@ ANCHORS, RIVALS, RIVALS_PER_SAMPLE, DISTANT_RIVALS = 160, 3_000, 8, 400  # these
 def rivals_of(posterior: "CountPosterior", shares: Array, with_faint: bool, rng: np.random.Generator) -> Rivals:
     n = len(posterior.probabilities)
     anchors, weights, _ = Draws(posterior.draws.lists, shares).thinned(ANCHORS, rng)
-    near = neighbours(posterior.density, anchors, weights * max(RIVALS, RIVALS_PER_SAMPLE * n), rng)
+    near = neighbours(
+        posterior.density, anchors, weights * max(RIVALS, RIVALS_PER_SAMPLE * n), int(rng.integers(2**63))
+    )
     kept = with_faint | (near.dropped >= 0) | (near.odds >= FAINT) | (posterior.probabilities[near.added] >= OPEN)
     if len(posterior.aside):
         kept &= np.isin((near.added, near.dropped), [-1, *posterior.aside], invert=True).any(0)

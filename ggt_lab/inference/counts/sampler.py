@@ -21,11 +21,13 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from ggt_lab.base.arrays import Array
-from ggt_lab.base.compiled import grown, kernel, lean_kernel
+from ggt_lab.base.compiled import grown, inner_kernel, kernel, lean_kernel
+from ggt_lab.base.seeds import derive
 from ggt_lab.inference.counts.state import (
     NEGLIGIBLE,
     Density,
     State,
+    become,
     climb,
     exponentiate,
     fill,
@@ -34,12 +36,15 @@ from ggt_lab.inference.counts.state import (
     offer,
     start,
 )
-from ggt_lab.pools.kernels import mix
+from ggt_lab.pools.kernels import mixed, stream, uniform
 from ggt_lab.pools.sets import Listed
 
 # The annealing schedule: each likelihood l becomes blur / 2 + (1 − blur) · l.
 BLURS = (0.5, 0.35, 0.25, 0.17, 0.11, 0.06, 0.03, 0.01, 0.001)
 STRIDE = 192  # samples whose odds are worked out at a time, since a flip outdates the rest
+
+
+Found = tuple[Array, Array, Array, Array, Array]  # `Visits` as a kernel gives them: starts, members, and the rest
 
 
 class Visits(NamedTuple):
@@ -57,55 +62,43 @@ class ChainSpec(NamedTuple):
     searches: int
     cooling: int  # sweeps at each blur
     sweeps: int
-    peaks: tuple[Array, ...]  # found earlier
+    peaks: Listed  # found earlier
 
 
 def run_chain(density: Density, spec: ChainSpec) -> tuple[Visits, Visits]:
     """Anneal from scattered starts to find the peaks, then draw. Returns the peaks and the draws."""
-    rng, n = np.random.default_rng(spec.seed), len(density.by_sample)
-    fixed = density.by_count[:-1].min() < -1e20
-    found = list(spec.peaks)
-    for _ in range(spec.searches):
-        count = spec.start if fixed else min(spec.start * 4 ** rng.uniform(-1, 1), n)
-        members = rng.choice(n, round(count), replace=False).astype(np.int32)
-        found.append(_anneal(density, members, spec.cooling, not fixed, rng))
-    peaks = climbed(density, found)
-    return peaks, draw(density, peaks, spec.sweeps, not fixed, rng)
+    known = spec.peaks.starts, spec.peaks.members
+    peaks = _search(density, *known, derive(spec.seed, "search"), float(spec.start), spec.searches, spec.cooling)
+    draws = _walk(density, *peaks[:4], spec.sweeps, spec.seed)
+    return _visits(density, peaks), _visits(density, draws)
 
 
-def climbed(density: Density, lists: list[Array]) -> Visits:
+def climbed(density: Density, lists: Listed) -> Visits:
     """The distinct peaks above the lists."""
-    distinct = {members.tobytes(): members for members in (np.asarray(each, np.int32) for each in lists)}
-    tops = [climb(density, members.copy()) for members in distinct.values()]
-    keys, first = np.unique(np.array([key_of(members) for members, _ in tops], np.uint64), return_index=True)
-    peaks = Listed.of(len(density.by_sample), [tops[at][0] for at in first])
-    return Visits(peaks, keys, np.array([tops[at][1] for at in first]), np.zeros(len(keys)))
+    return _visits(density, _search(density, lists.starts, lists.members, 0, 0.0, 0, 0))
 
 
-def draw(density: Density, peaks: Visits, sweeps: int, any_count: bool, rng: np.random.Generator) -> Visits:
-    odds = np.exp(peaks.log_posteriors - peaks.log_posteriors.max())
-    lists = (peaks.lists.starts, peaks.lists.members)
-    starts, members, *rest = _walk(density, *lists, peaks.keys, np.cumsum(odds), sweeps, any_count, rng)
-    return Visits(Listed(peaks.lists.samples, starts, members), *rest)
+def _visits(density: Density, found: Found) -> Visits:
+    return Visits(Listed(len(density.by_sample), *found[:2]), *found[2:])
 
 
-@kernel
-def key_of(members: Array) -> Any:
+@lean_kernel
+def _key_of(members: Array) -> Any:
     key = np.uint64(0)
     for sample in members:
-        key ^= mix(np.uint64(sample + 1))
+        key ^= mixed(np.uint64(sample + 1))
     return key
 
 
 @lean_kernel
-def _move_slots(density: Density, state: State, moves: int, stays: Array, rng: np.random.Generator) -> None:
+def _move_slots(density: Density, state: State, moves: int, stays: Array, rng: Array) -> None:
     """Gibbs moves on random slots.
 
     `stays` remembers each slot's chance of keeping its content while the list stands still, so that a
     settled chain costs one random number a move.
     """
     for _ in range(moves):
-        slot, u = int(rng.random() * (state.size[0] + 1)), rng.random()
+        slot, u = int(uniform(rng) * (state.size[0] + 1)), uniform(rng)
         if u < stays[slot]:
             continue
         was = free(density, state, slot)
@@ -145,13 +138,13 @@ def _flip_odds(density: Density, state: State, first: int, end: int) -> None:
 
 
 @lean_kernel
-def _flip_all(density: Density, state: State, stays: Array, rng: np.random.Generator) -> bool:
+def _flip_all(density: Density, state: State, stays: Array, rng: Array) -> bool:
     """A Gibbs flip of each sample in turn, which moves the count far faster than the spare slot does.
 
     No sample up to j flips with chance 1 / Π (1 + odds). So one uniform number u serves them all, by inversion: the
     next flip falls where u · Π first passes 1. The last of `stays` remembers the whole Π while the list stands still.
     """
-    odds, sample, product, u, changed = state.odds, 0, 1.0, 1 - rng.random(), False
+    odds, sample, product, u, changed = state.odds, 0, 1.0, 1 - uniform(rng), False
     if stays[-1] > 0 and u * stays[-1] <= 1:
         return False
     while sample < len(odds):
@@ -170,7 +163,7 @@ def _flip_all(density: Density, state: State, stays: Array, rng: np.random.Gener
         while slot < state.size[0] and state.members[slot] != sample:
             slot += 1
         fill(density, state, slot, -1 if free(density, state, slot) >= 0 else sample)
-        sample, product, u, changed = sample + 1, 1.0, 1 - rng.random(), True
+        sample, product, u, changed = sample + 1, 1.0, 1 - uniform(rng), True
     stays[-1] = product
     return changed
 
@@ -183,19 +176,65 @@ def _forget(stays: Array, state: State) -> None:
 
 
 @lean_kernel
-def _sweep(density: Density, state: State, moves: int, stays: Array, any_count: bool, rng: np.random.Generator) -> None:
+def _sweep(density: Density, state: State, moves: int, stays: Array, any_count: bool, rng: Array) -> None:
     if any_count and _flip_all(density, state, stays, rng):
         _forget(stays, state)
     _move_slots(density, state, moves, stays, rng)
 
 
-@kernel
-def _anneal(density: Density, members: Array, cooling: int, any_count: bool, rng: np.random.Generator) -> Array:
+@lean_kernel
+def _allows_any_count(density: Density) -> bool:
+    return bool(min(density.by_count[0], density.by_count[len(density.by_sample)]) > -1e20)
+
+
+@inner_kernel
+def _anneal(density: Density, typical: float, cooling: int, rng: Array) -> Array:
+    """From a random list, of between a quarter and four times the `typical` count."""
+    n, any_count = len(density.by_sample), _allows_any_count(density)
+    members, stays = np.arange(n, dtype=np.int32), np.zeros(n + 3)
+    count = round(min(typical * 4 ** (2 * uniform(rng) - 1), n) if any_count else typical)
+    for at in range(count):
+        other = at + int(uniform(rng) * (n - at))
+        members[at], members[other] = members[other], members[at]
+    members = members[:count]
     for blur in BLURS:
-        state, stays = start(density, members, blur), np.zeros(len(density.by_sample) + 3)
+        state = start(density, members, blur)
+        _forget(stays, state)
         for _ in range(cooling):
             _sweep(density, state, min(state.size[0] + 1, 200), stays, any_count, rng)
-        members = state.members[: state.size[0]].copy()
+        members = state.members[: state.size[0]]
+    return members
+
+
+@kernel
+def _search(
+    density: Density, known_starts: Array, known: Array, seed: int, typical: float, searches: int, cooling: int
+) -> Found:
+    """Climb from each known list, and from where each annealed search ends."""
+    rng, most = stream(seed), len(known_starts) - 1 + searches
+    starts, members, kept = np.zeros(most + 1, np.int64), np.empty(64, np.int32), 0
+    keys, logs = np.empty(most, np.uint64), np.empty(most)
+    for at in range(-searches, most - searches):
+        below = _anneal(density, typical, cooling, rng) if at < 0 else known[known_starts[at] : known_starts[at + 1]]
+        state = climb(density, below)
+        key, is_new = _key_of(state.members[: state.size[0]]), True
+        for earlier in keys[:kept]:
+            is_new &= earlier != key
+        if is_new:
+            members, keys[kept], logs[kept] = _noted(state, starts, members, kept), key, log_posterior(density, state)
+            kept += 1
+    return starts[: kept + 1], members[: starts[kept]], keys[:kept], logs[:kept], np.zeros(kept)
+
+
+@inner_kernel
+def _noted(state: State, starts: Array, members: Array, at: int) -> Array:
+    """Write the state's list as number `at`. Returns `members`, which may have had to grow."""
+    size = state.size[0]
+    if starts[at] + size > len(members):
+        members = grown(members, size)
+    for slot in range(size):
+        members[starts[at] + slot] = state.members[slot]
+    starts[at + 1] = starts[at] + size
     return members
 
 
@@ -205,12 +244,16 @@ def _walk(
     peak_starts: Array,
     peak_members: Array,
     peak_keys: Array,
-    peak_odds: Array,
+    peak_logs: Array,
     sweeps: int,
-    any_count: bool,
-    rng: np.random.Generator,
-) -> tuple[Array, Array, Array, Array, Array]:
+    seed: int,
+) -> Found:
     """Draw a list after each sweep. On a known peak the chain jumps among all of them, by their exact odds."""
+    rng, any_count, peak_odds, top = stream(seed), _allows_any_count(density), np.empty(len(peak_logs)), -math.inf
+    for log in peak_logs:
+        top = max(top, log)
+    for peak in range(len(peak_logs)):
+        peak_odds[peak] = (peak_odds[peak - 1] if peak else 0.0) + math.exp(peak_logs[peak] - top)
     starts, members = np.zeros(sweeps + 1, np.int64), np.empty(1024, np.int32)
     keys, logs, draws = np.empty(sweeps, np.uint64), np.empty(sweeps), np.zeros(sweeps)
     state, stays = start(density, peak_members[:0], 0.0), np.zeros(len(density.by_sample) + 3)
@@ -220,26 +263,20 @@ def _walk(
         for peak_key in peak_keys:
             jump |= peak_key == key
         if jump:
-            peak, u = 0, rng.random() * peak_odds[-1]
+            peak, u = 0, uniform(rng) * peak_odds[-1]
             while peak_odds[peak] < u:
                 peak += 1
             if peak_keys[peak] != key:
-                state = start(density, peak_members[peak_starts[peak] : peak_starts[peak + 1]], 0.0)
+                become(density, state, peak_members[peak_starts[peak] : peak_starts[peak + 1]])
                 _forget(stays, state)
         if sweep < 0:  # fixed afterwards: a number of moves that follows the list would bias the draws
             moves = min(max(state.size[0] + 1, 3), 200)
         _sweep(density, state, moves, stays, any_count, rng)
-        size = state.size[0]
-        key = key_of(state.members[:size])
+        key = _key_of(state.members[: state.size[0]])
         if sweep < 0:
             continue
         if kept == 0 or keys[kept - 1] != key:
-            if starts[kept] + size > len(members):
-                members = grown(members, size)
-            for slot in range(size):
-                members[starts[kept] + slot] = state.members[slot]
-            starts[kept + 1] = starts[kept] + size
-            keys[kept], logs[kept] = key, log_posterior(density, state)
+            members, keys[kept], logs[kept] = _noted(state, starts, members, kept), key, log_posterior(density, state)
             kept += 1
         draws[kept - 1] += 1
     return starts[: kept + 1], members[: starts[kept]], keys[:kept], logs[:kept], draws[:kept]

@@ -10,7 +10,7 @@ from typing import NamedTuple
 import numpy as np
 
 from ggt_lab.base.arrays import Array
-from ggt_lab.base.compiled import inner_kernel, kernel, lean_kernel
+from ggt_lab.base.compiled import Index, inner_kernel, lean_kernel
 from ggt_lab.inference.evidence import Evidence
 from ggt_lab.inference.prior import NEVER, Prior
 
@@ -48,7 +48,7 @@ def make_density(evidence: Evidence, prior: Prior) -> Density:
 
 
 @lean_kernel
-def _add_to_members(starts: Array, members: Array, pool: int | np.int64, change: float, gains: Array) -> None:
+def _add_to_members(starts: Array, members: Array, pool: Index, change: float, gains: Array) -> None:
     """The hottest loop of the sampler. Unsigned indices spare the check for negative ones."""
     if change != 0:
         for place in range(np.uint64(starts[pool]), np.uint64(starts[pool + 1])):
@@ -88,7 +88,7 @@ def start(density: Density, members: Array, blur: float) -> State:
 
 
 @lean_kernel
-def _shift(density: Density, state: State, sample: int, by: int) -> None:
+def _shift(density: Density, state: State, sample: Index, by: int) -> None:
     last = state.steps.shape[1] - 1
     for at in range(density.sample_starts[sample], density.sample_starts[sample + 1]):
         pool = np.int64(density.sample_pools[at])
@@ -123,6 +123,22 @@ def fill(density: Density, state: State, slot: int, sample: int) -> None:
 
 
 @lean_kernel
+def become(density: Density, state: State, members: Array) -> None:
+    """Change only what differs. The slots are then in the order of `members`."""
+    for sample in members:
+        if not state.barred[sample]:
+            _shift(density, state, np.int64(sample), 1)
+        state.barred[sample] = 2 * NEVER  # for the moment, to tell those that stay
+    for sample in state.members[: state.size[0]]:
+        if state.barred[sample] == NEVER:
+            state.barred[sample] = 0.0
+            _shift(density, state, np.int64(sample), -1)
+    for slot in range(len(members)):
+        state.members[slot], state.barred[members[slot]] = members[slot], NEVER
+    state.size[0] = len(members)
+
+
+@lean_kernel
 def offer(density: Density, state: State, was: int, penalty: float) -> tuple[float, float]:
     """Set `state.odds` for filling a slot freed of `was` with each sample. Returns the odds of none, and the total.
 
@@ -143,17 +159,17 @@ def offer(density: Density, state: State, was: int, penalty: float) -> tuple[flo
 
 @lean_kernel
 def exponentiate(gains: Array, barred: Array, scale: float, odds: Array) -> float:
-    """exp(z) as a series in z / 64, squared six times: good to 1e-5 of itself, and it vectorises."""
+    """exp(z) = 2ᵏ · 2ʳ, with k whole and a series for r within ±½: good to 3e-6 of itself, and it vectorises."""
     total = 0.0
     for sample in range(len(gains)):
         z = gains[sample] + barred[sample] - scale
-        y = (z if abs(z) < NEGLIGIBLE else NEGLIGIBLE) / 64
-        e = 1 / 24 + y * (1 / 120 + y * (1 / 720 + y * (1 / 5040 + y / 40320)))
-        e = 1 + y * (1 + y * (1 / 2 + y * (1 / 6 + y * e)))
-        for _ in range(6):
-            e *= e
-        e = e if z > -NEGLIGIBLE else 0.0
-        odds[sample] = e
+        y = (min(NEGLIGIBLE, z)) * (1 / math.log(2))
+        whole = np.rint(y)
+        r = (y - whole) * math.log(2)
+        series = 1 + r * (1 + r * (1 / 2 + r * (1 / 6 + r * (1 / 24 + r * (1 / 120)))))
+        # Beside 2⁵², a whole number stands in the last bits of a float, from where it is moved to the exponent's.
+        power = np.int64(np.float64(whole + (2.0**52 + 1023)).view(np.int64) << 52).view(np.float64)
+        odds[sample] = e = series * power if z > -NEGLIGIBLE else 0.0
         total += e
     return total
 
@@ -169,9 +185,9 @@ def log_posterior(density: Density, state: State) -> float:
     return total
 
 
-@kernel
-def climb(density: Density, members: Array) -> tuple[Array, float]:
-    """Make the best change to each slot in turn until none helps. Returns the list and its log posterior."""
+@inner_kernel
+def climb(density: Density, members: Array) -> State:
+    """Make the best change to each slot in turn until none helps."""
     state = start(density, members, 0.0)
     slot = calm = 0
     while calm <= state.size[0]:
@@ -187,4 +203,4 @@ def climb(density: Density, members: Array) -> tuple[Array, float]:
                 best, most = sample, state.gains[sample]
         fill(density, state, slot, best)
         calm = calm + 1 if best == was else 0
-    return state.members[: state.size[0]].copy(), log_posterior(density, state)
+    return state
