@@ -6,7 +6,9 @@ import subprocess
 import sys
 import tempfile
 import time
-from contextlib import suppress
+from collections.abc import Iterator
+from concurrent.futures import Future, ThreadPoolExecutor
+from contextlib import contextmanager, suppress
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -44,6 +46,26 @@ def timed(*words: object, watch: bool = True, code: int = 0) -> Timing:
         raise SystemExit(f"ggt-lab {words} exited with {process.returncode}")
     seconds = time.perf_counter() - began
     return Timing(seconds, peaks[process.pid], max(peaks.values()), sum(cpu.values()) / seconds, cpu[process.pid])
+
+
+@contextmanager
+def peak_memory(process: subprocess.Popen[str] | None) -> Iterator[Future[float]]:
+    """MB of the command with all of Ray, once it has ended. A shared page counts once."""
+
+    def watch() -> float:
+        peak = 0
+        with suppress(psutil.Error):
+            while process and process.poll() is None:
+                root, total = psutil.Process(process.pid), 0
+                for each in (root, *root.children(recursive=True)):
+                    with suppress(psutil.Error):
+                        total += each.memory_full_info().pss
+                peak = max(peak, total)
+                time.sleep(1)
+        return peak / 1e6
+
+    with ThreadPoolExecutor() as watcher:
+        yield watcher.submit(watch)
 
 
 def saved(folder: Path, name: str, content: dict[str, Any]) -> Path:

@@ -1,4 +1,4 @@
-"""Large campaigns: `python -m benchmarks.large [growth|qpcr|calibration]...`."""
+"""Large campaigns: `python -m benchmarks.large [growth|calibration]...`."""
 
 import json
 import os
@@ -7,14 +7,10 @@ import subprocess
 import sys
 import tempfile
 import time
-from concurrent.futures import ThreadPoolExecutor
-from contextlib import suppress
 from pathlib import Path
 from typing import Any, NamedTuple
 
-import psutil
-
-from benchmarks.common import SEED, line, saved, study, timed
+from benchmarks.common import SEED, line, peak_memory, saved, study, timed
 from benchmarks.quality import HINTED, share
 
 QPCR = {"assay": {"model": "qpcr"}}
@@ -30,30 +26,14 @@ def city(samples: int) -> dict[str, Any]:
     return HINTED | {"seed": SEED, "samples": samples, "lab": {"positives": samples // 100}}
 
 
-def peak_memory(process: subprocess.Popen[str]) -> float:
-    """MB of the command with all of Ray. A shared page counts once."""
-    peak = 0
-    with suppress(psutil.Error):
-        root = psutil.Process(process.pid)
-        while process.poll() is None:
-            total = 0
-            for each in (root, *root.children(recursive=True)):
-                with suppress(psutil.Error):
-                    total += each.memory_full_info().pss
-            peak = max(peak, total)
-            time.sleep(2)
-    return peak / 1e6
-
-
 def run(folder: Path, protocol: dict[str, Any], workers: int) -> Run:
     out = Path(tempfile.mkdtemp(dir=folder), "run")
     command = [sys.executable, "-u", "-m", "ggt_lab", "run", saved(folder, "city", protocol), "--out", out]
     env, began = os.environ | {"GGT_LAB_WORKERS": str(workers)}, time.perf_counter()
     with (
         subprocess.Popen(command, env=env, stdout=subprocess.PIPE, stderr=subprocess.STDOUT, text=True) as process,
-        ThreadPoolExecutor() as watcher,
+        peak_memory(process) as peak,
     ):
-        peak = watcher.submit(peak_memory, process)
         (screened,) = (time.perf_counter() for said in process.stdout if said.startswith("Round 1 "))
         process.wait()
         ended = time.perf_counter()
@@ -87,12 +67,6 @@ def growth(folder: Path) -> None:
     line("one seed, one result", all(own.result == two[0].result for own in (*one, *two)))
 
 
-def qpcr(folder: Path) -> None:
-    timed("run", saved(folder, "warm", HINTED | QPCR), "--out", folder / "warm", "--in-process", watch=False)
-    for samples in (10_000, 100_000):
-        run(folder, city(samples) | QPCR, 2)
-
-
 def calibration(folder: Path) -> None:
     """The stages are hinted at 1% throughout."""
     protocol = HINTED | {"samples": 5000, "lab": {"prevalence": 0.01}}
@@ -104,7 +78,7 @@ def calibration(folder: Path) -> None:
 
 
 if __name__ == "__main__":
-    parts = {part.__name__: part for part in (growth, qpcr, calibration)}
+    parts = {part.__name__: part for part in (growth, calibration)}
     for part in sys.argv[1:] or parts:
         with tempfile.TemporaryDirectory() as scratch:
             parts[part](Path(scratch))

@@ -1,11 +1,10 @@
-"""The reference qPCR lab: `python -m benchmarks.qpcr [reference|others|sweep|strained|speed]...`.
+"""The reference qPCR lab: `python -m benchmarks.qpcr [reference|others|sweep|strained]...`.
 
 Its positives' Cts are a hospital's, from `qpcr/boston_ct.csv` in the folder that GGT_LAB_TEST_DATA names.
 """
 
 import os
 import sys
-import time
 from concurrent.futures import ProcessPoolExecutor
 from functools import cache, partial
 from itertools import product
@@ -120,17 +119,8 @@ def sweep() -> None:
     show("`find_ct: 30`", task(assay=stating(find_ct=30)), 200)
 
 
-def speed() -> None:
-    setup = task()
-    trial(setup, -1)
-    began = time.perf_counter()
-    for number in range(100):
-        trial(setup, number)
-    line("4 positives, in process and warm, the mean of 100", f"{(time.perf_counter() - began) / 100:.2f} s")
-
-
 if __name__ == "__main__":
-    parts = {part.__name__: part for part in (reference, others, sweep, strained, speed)}
+    parts = {part.__name__: part for part in (reference, others, sweep, strained)}
     for part in sys.argv[1:] or parts:
         print(f"\n{part}")
         parts[part]()
