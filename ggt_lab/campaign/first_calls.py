@@ -13,7 +13,7 @@ from ggt_lab.inference.infer import infer
 from ggt_lab.inference.levels.rivals import compare_draws
 from ggt_lab.inference.posterior import Draws
 from ggt_lab.inference.prior import make_prior
-from ggt_lab.planning.growth import REACH, Power, SampleIndex, grow, replay
+from ggt_lab.planning.growth import REACH, Power, SampleIndex, grow, pruned, removal
 from ggt_lab.pools.designs import balanced
 from ggt_lab.pools.sets import Listed
 
@@ -42,7 +42,7 @@ def choosing(is_graded: bool) -> None:
         ONES[:2],
         Power(np.zeros((1, 8, 2 * REACH + 1)), 0.0),
     )
-    replay(*given, grow(*given, np.arange(0), np.arange(4), 2, True), True)
+    removal(*given, pruned(*given, grow(*given, np.arange(0), np.arange(4), 2, True), ONES))
 
 
 if __name__ == "__main__":

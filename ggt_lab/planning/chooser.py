@@ -12,8 +12,8 @@ are selected on one half of the draws, and the selection is stopped early where 
 half. The halves change places after each pool.
 """
 
-from collections.abc import Iterator
-from functools import cache, lru_cache
+from collections.abc import Iterator, Sequence
+from functools import cache, lru_cache, partial
 
 import numpy as np
 
@@ -23,12 +23,11 @@ from ggt_lab.base.arrays import Array, offsets
 from ggt_lab.inference.posterior import Posterior
 from ggt_lab.inference.rivals import Rivals
 from ggt_lab.planning.cost_to_go import CostToGo, Doubt
-from ggt_lab.planning.growth import REACH, Power, SampleIndex, grow, replay
+from ggt_lab.planning.growth import REACH, Power, SampleIndex, grow, pruned, removal
 from ggt_lab.planning.tuning import TUNING
 from ggt_lab.pools.sets import Listed
 
 STRETCHES = 8  # of the draws, which go to the two halves in turn, since neighbouring draws are alike
-TOLERANCE = 0.002  # of a pool's worth for its price, within which the longer of two growths is kept
 SIZE_STEP = 1.4  # between the sizes that are tried, where a pool's size matters
 MOST_REMOVED = 0.98  # the anchors are a sample, and may have missed a positive that masks the reading
 
@@ -71,10 +70,6 @@ class _Half:
     def unsure(self, enough: float) -> float:
         return float(self._of_a_pool @ np.log1p(np.minimum(self._sums, 1) / enough))
 
-    def removed(self, members: Array, power: Power) -> Array:
-        """[rivals]: the share of each one's odds that this pool's reading removes."""
-        return np.asarray(replay(self.index, self.worth, power, members, False)[1])
-
 
 def _halves(posterior: Posterior, with_faint: bool, rng: np.random.Generator) -> list[Rivals]:
     """They share only the lists that were drawn often."""
@@ -98,26 +93,25 @@ def choose_pools(
     assays, prices = tuple(own.evidence.assay for own in targets), to_go.prices
     by_size = any(assay.depends_on_size for assay in assays)
     helpers = cache(lambda cap: [_helpers(own, cap) for own in targets])
-    uses_left, idle = uses_left.copy(), 0
+    power_at = cache(partial(_power, assays, most))  # which spares hashing the assays
+    uses_left, idle, price_by_size = uses_left.copy(), 0, prices.pool + prices.transfer * np.arange(largest + 1.0)
 
-    def candidate(seed: Array, order: Array, cap: int) -> tuple[float, Array, list[Array]]:
-        power = _power(assays, most, cap)
+    def candidate(seed: Array, order: Array, cap: int) -> tuple[float, Array, Sequence[Array]]:
+        power = power_at(cap)
         moves = grow(training.index, training.worth, power, seed, order, cap, not any(helpers(cap)))
         if not len(moves):
             return 0.0, moves, []
-        values, after_all = replay(held_out.index, held_out.worth, power, moves, True)
-        values /= prices.of_pool(0) + prices.transfer * np.minimum(np.arange(len(moves)) + 1, cap)
-        kept = moves[: np.flatnonzero(values >= values.max() - TOLERANCE * abs(values.max()))[-1] + 1]
-        members = np.flatnonzero(np.bincount(kept) % 2)
-        own = _power(assays, most, max(len(members), 1)) if by_size else power
-        is_whole = len(kept) == len(moves) and own is power
-        removed = [training.removed(members, own), after_all if is_whole else held_out.removed(members, own)]
-        value = float(training.worth @ removed[0] + held_out.worth @ removed[1])
-        return value * prices.pool / prices.of_pool(len(members)), members, removed
+        members = pruned(held_out.index, held_out.worth, power, moves, price_by_size[: cap + 1])
+        own = power_at(max(len(members), 1)) if by_size else power
+        values, removed = zip(
+            *(removal(half.index, half.worth, own, members) for half in (training, held_out)), strict=True
+        )
+        return sum(values) * prices.pool / prices.of_pool(len(members)), members, removed
 
-    def best_pool() -> tuple[float, Array, list[Array]]:
-        order, cap = rng.permutation(np.flatnonzero(uses_left > 0)), 1 if by_size else largest
-        best: tuple[float, Array, list[Array]] = (0.0, order[:0], [])
+    def best_pool() -> tuple[float, Array, Sequence[Array]]:
+        order, cap = (uses_left > 0).nonzero()[0], 1 if by_size else largest
+        rng.shuffle(order)
+        best: tuple[float, Array, Sequence[Array]] = (0.0, order[:0], [])
         while True:
             seeds = [
                 _seed(own, uses_left, min(count, cap - 1), cap, rng)

@@ -6,11 +6,12 @@ import numpy as np
 
 from ggt_lab.assay.levels import COARSE
 from ggt_lab.base.arrays import Array
-from ggt_lab.base.compiled import inner_kernel, kernel, lean_kernel
+from ggt_lab.base.compiled import Index, inner_kernel, kernel, lean_kernel
 from ggt_lab.inference.levels.state import column
 
 REACH = 3  # a rival's count in a pool is followed this far from its anchor's
 PASSES = 20
+TOLERANCE = 0.002  # of a pool's worth for its price, within which the longer of two growths is kept
 
 
 class SampleIndex(NamedTuple):
@@ -53,7 +54,7 @@ def _power(power: Power, target: int, held: float, more: float) -> float:
 
 
 @lean_kernel
-def _gain(index: SampleIndex, pool: Pool, worth: Array, power: Power, sample: int) -> float:
+def _gain(index: SampleIndex, pool: Pool, worth: Array, power: Power, sample: Index) -> float:
     """What putting a sample in, or taking it out, adds: by masking the rivals in the pool, and through its own."""
     by, gain = -1 if pool.inside[sample] else 1, 0.0
     holders = range(index.held_starts[sample], index.held_starts[sample + 1])
@@ -72,16 +73,15 @@ def _gain(index: SampleIndex, pool: Pool, worth: Array, power: Power, sample: in
         changed = np.uint32(index.change_rivals[at])
         anchor = np.uint32(index.anchor[changed])
         target, held, more = index.target[anchor], pool.held[anchor] + pool.own[anchor], pool.more[changed]
-        gain += worth[changed] * (
-            _power(power, target, held, more + by * index.more[at]) - _power(power, target, held, more)
-        )
+        before = _power(power, target, held, more) if more else 0.0
+        gain += worth[changed] * (_power(power, target, held, more + by * index.more[at]) - before)
     for at in holders:
         pool.own[np.uint32(index.held_anchors[at])] = 0.0
     return gain
 
 
 @lean_kernel
-def _toggle(index: SampleIndex, pool: Pool, sample: int) -> int:
+def _toggle(index: SampleIndex, pool: Pool, sample: Index) -> int:
     by = -1 if pool.inside[sample] else 1
     pool.inside[sample] = by > 0
     for at in range(index.held_starts[sample], index.held_starts[sample + 1]):
@@ -102,19 +102,38 @@ def _empty(index: SampleIndex) -> Pool:
 
 
 @kernel
-def replay(index: SampleIndex, worth: Array, power: Power, moves: Array, each: bool) -> tuple[Array, Array]:
-    """The worth removed after `each` move, or zeros; and the share of each rival's odds removed after the last."""
-    pool, values, removed = _empty(index), np.zeros(len(moves)), np.zeros(len(worth))
-    for at in range(len(moves)):
-        if each:
-            values[at] = (values[at - 1] if at else 0.0) + _gain(index, pool, worth, power, moves[at])
-        _toggle(index, pool, moves[at])
+def removal(index: SampleIndex, worth: Array, power: Power, members: Array) -> tuple[float, Array]:
+    """The worth that this pool's reading removes, and [rivals] the share of each one's odds."""
+    pool, value, removed = _empty(index), 0.0, np.zeros(len(worth))
+    for sample in members:
+        _toggle(index, pool, sample)
     for anchor in range(len(pool.first)):
         rival = pool.first[anchor]
         while rival >= 0:
             removed[rival] = _power(power, index.target[anchor], pool.held[anchor], pool.more[rival])
+            value += worth[rival] * removed[rival]
             rival = pool.after[rival]
-    return values, removed
+    return value, removed
+
+
+@kernel
+def pruned(index: SampleIndex, worth: Array, power: Power, moves: Array, prices: Array) -> Array:
+    """The members, ascending, after as many of the moves as give the most worth for the price, which is by size."""
+    pool, value, best, kept = _empty(index), 0.0, -np.inf, 0
+    for at in range(len(moves)):
+        value += _gain(index, pool, worth, power, moves[at])
+        _toggle(index, pool, moves[at])
+        ratio = value / prices[min(at + 1, len(prices) - 1)]
+        best = max(best, ratio)
+        if ratio >= best - TOLERANCE * abs(best):
+            kept = at + 1
+    for sample in moves[kept:]:
+        pool.inside[sample] ^= True
+    members, size = np.empty(kept + 1, np.int64), 0
+    for sample in range(len(pool.inside)):
+        members[size] = sample
+        size += pool.inside[sample]
+    return members[:size]
 
 
 @kernel

@@ -34,5 +34,11 @@ def test_gains_match_a_plain_sum_over_every_rival(keys):
     gains = [from_python(growth._gain)(half.index, pool, half.worth, power, sample) for sample in range(30)]
     assert value(members) > 0
     assert gains == pytest.approx([value(np.setxor1d(members, [sample])) - value(members) for sample in range(30)])
-    values, removed = growth.replay(half.index, half.worth, power, members, True)
-    assert [values[-1], half.worth @ removed] == pytest.approx([value(members)] * 2)
+    worth, removed = growth.removal(half.index, half.worth, power, members)
+    assert [worth, half.worth @ removed] == pytest.approx([value(members)] * 2)
+
+    moves, prices = np.array([*np.argsort(gains)[-6:], 3, 8, 3]), 1 + np.arange(10) / 2
+    pools = [np.flatnonzero(np.bincount(moves[: at + 1]) % 2) for at in range(len(moves))]
+    ratios = np.array([*map(value, pools)]) / prices[1:]
+    best = pools[np.flatnonzero(ratios >= ratios.max() * (1 - growth.TOLERANCE))[-1]]
+    assert growth.pruned(half.index, half.worth, power, moves, prices).tolist() == best.tolist()
