@@ -26,9 +26,8 @@ ODDS, WEIGHT = 0.1, 22  # so a unit of impurity counts as 2.2 nats, and falls in
 def rivals_of(found: "LevelPosterior", shares: Array, with_faint: bool, rng: np.random.Generator) -> Rivals:
     chain, levels, by_sample = found.pooled, found.evidence.assay.levels, found.evidence.pools.by_sample
     draws, amounts, own, n = chain.draws, levels.amounts[chain.levels], np.flatnonzero(shares), chain.draws.samples
-    matters = chain.backed & ((chain.levels < levels.in_scope) | np.isin(draws.members, found.suspects))
-    matters |= np.isin(draws.members, found.best)
-    matters &= ~np.isin(draws.members, np.append(found.evidence.past_cut_off, found.aside))
+    matters = chain.backed & ((chain.levels < levels.in_scope) | draws.flags(found.suspects)) | draws.flags(found.best)
+    matters &= ~draws.flags(np.append(found.evidence.past_cut_off, found.aside))
     pairs = np.stack([np.tile(rng.permutation(own), 2), rng.choice(own, 2 * len(own))], axis=1)
     lists = (draws.starts, draws.members, amounts, matters, by_sample.starts, by_sample.members, by_sample.samples)
     anchor, weights, changes = compare_draws(*lists, pairs, max(RIVALS, 30 * draws.transfers // len(draws)))
@@ -43,7 +42,7 @@ def rivals_of(found: "LevelPosterior", shares: Array, with_faint: bool, rng: np.
         else found.evidence.assay.amount(found.evidence.assay.hidden_by(found.rival_strengths))
     )
     masks, ends = np.flatnonzero(others), np.repeat(offsets(draws.sizes()[used])[1:], np.count_nonzero(others))
-    anchors, held = draws.take(used), amounts[np.repeat(np.isin(np.arange(len(draws)), used), draws.sizes())]
+    anchors, held = draws.take(used), amounts[np.bincount(used, minlength=len(draws)).repeat(draws.sizes()) > 0]
     members = np.insert(anchors.members, ends, np.tile(masks, len(used)))
     sizes = np.append(np.bincount(changes[:, 0].astype(int)), np.ones(len(samples), int))
     return Rivals(
@@ -84,46 +83,68 @@ def compare_draws(
 ) -> tuple[Array, Array, Array]:
     """Each rival's anchor and weight, and rows of (rival, sample, amounts that it has more)."""
     anchors, weights, changes = [0][:0], [0.0][:0], [(0.0, 0.0, 0.0)][:0]
-    holder, marked = np.zeros(len(pool_starts) - 1, np.int8), np.full(pool_count, -1)
+    holder, marked = np.full(len(pool_starts) - 1, -1), np.full(pool_count, -1)
+    # The places in `members` of the samples that one draw alone holds, and −1 or 1 for anchor or rival.
+    places, sides, group, keys = np.empty((4, len(holder)), np.int64)
     compared = mark = 0
     while compared < len(pairs) and len(anchors) < most:
-        # The places in `members` of the samples that one draw alone holds, and −1 or 1 for anchor or rival.
-        places, sides = [0][:0], [0][:0]
+        count, first = 0, len(anchors)
         for side in range(2):
             own, other = pairs[compared, side], pairs[compared, 1 - side]
-            holder[members[starts[other] : starts[other + 1]]] = 1
+            for at in range(starts[other], starts[other + 1]):
+                holder[members[at]] = 2 * compared + side
             for at in range(starts[own], starts[own + 1]):
-                if matters[at] and not holder[members[at]]:
-                    places.append(at)
-                    sides.append(2 * side - 1)
-            holder[members[starts[other] : starts[other + 1]]] = 0
-        first, keys = len(anchors), [0][:0]
-        for seed in range(len(places)):
-            # Two steps from the seed: the other draw's samples in its pools, then its own draw's in theirs.
-            group, key, mark = [seed], (places[seed] + 1) ** 3, mark + 1
-            for side in (-sides[seed], sides[seed]):
-                for each in group:
-                    sample = members[places[each]]
-                    marked[pools[pool_starts[sample] : pool_starts[sample + 1]]] = mark
-                for each in range(len(places)):
-                    sample = members[places[each]]
-                    own_pools = pools[pool_starts[sample] : pool_starts[sample + 1]]
-                    if sides[each] == side and each != seed and _any_marked(own_pools, marked, mark):
-                        group.append(each)
-                        key += (places[each] + 1) ** 3
-            if key in keys:
-                weights[first + keys.index(key)] += 0.5
-                continue
-            for each in group:
-                changes.append((float(len(anchors)), float(members[places[each]]), sides[each] * amounts[places[each]]))
-            keys.append(key)
-            anchors.append(pairs[compared, 0])
-            weights.append(0.5)
+                if matters[at] and holder[members[at]] != 2 * compared + side:
+                    places[count], sides[count], count = at, 2 * side - 1, count + 1
+        for seed in range(count):
+            mark += 1
+            size, key = _group(seed, members, places[:count], sides, pool_starts, pools, marked, mark, group)
+            same = 0
+            while same < len(anchors) - first and keys[same] != key:
+                same += 1
+            if same == len(anchors) - first:
+                for each in group[:size]:
+                    at = places[each]
+                    changes.append((float(len(anchors)), float(members[at]), sides[each] * amounts[at]))
+                keys[same] = key
+                anchors.append(pairs[compared, 0])
+                weights.append(0.0)
+            weights[first + same] += 0.5
         compared += 1
     table = np.empty((len(changes), 3))
     for row in range(len(changes)):
         table[row, 0], table[row, 1], table[row, 2] = changes[row]
     return np.array(anchors), np.array(weights) / compared, table
+
+
+@lean_kernel
+def _group(
+    seed: int,
+    members: Array,
+    places: Array,
+    sides: Array,
+    pool_starts: Array,
+    pools: Array,
+    marked: Array,
+    mark: int,
+    group: Array,
+) -> tuple[int, int]:
+    """Two steps from the seed: the other draw's samples in its pools, then its own draw's in theirs.
+
+    They are put into `group`. Returns how many they are, and a key that is equal for equal groups.
+    """
+    group[0], size, key = seed, 1, (places[seed] + 1) ** 3
+    for side in (-sides[seed], sides[seed]):
+        for each in group[:size]:
+            sample = members[places[each]]
+            for pool in pools[pool_starts[sample] : pool_starts[sample + 1]]:
+                marked[pool] = mark
+        for each in range(len(places)):
+            sample = members[places[each]]
+            own_pools = pools[pool_starts[sample] : pool_starts[sample + 1]]
+            if sides[each] == side and each != seed and _any_marked(own_pools, marked, mark):
+                group[size], size, key = each, size + 1, key + (places[each] + 1) ** 3
+    return size, key
 
 
 @lean_kernel
