@@ -2,6 +2,7 @@
 
 from abc import abstractmethod
 from collections.abc import Callable, Sequence
+from functools import lru_cache
 from typing import Annotated, Any, ClassVar, NamedTuple, Self
 
 import numpy as np
@@ -102,8 +103,7 @@ class BaseAssay(Model):
 
     def first_visible(self, most: int) -> int | None:
         """The fewest positives that move the reading by 1% of its steepest step, if `most` can at all."""
-        steps = np.diff(self.curve(most, 1))
-        return int(np.argmax(steps >= 0.01 * steps.max())) + 1 if steps.max() > 1e-12 else None
+        return _first_visible(self, most)
 
     def by_counts(self) -> "BaseAssay":
         """As the paper sees it: f(x) alone."""
@@ -257,3 +257,9 @@ class _Averaged(BaseAssay):
 
     def ideal(self, positives: Array, size: Any) -> Array:
         return self.graded.ideal(positives, size)
+
+
+@lru_cache(maxsize=256)
+def _first_visible(assay: BaseAssay, most: int) -> int | None:
+    steps = np.diff(assay.curve(most, 1))
+    return int(np.argmax(steps >= 0.01 * steps.max())) + 1 if steps.max() > 1e-12 else None

@@ -37,7 +37,7 @@ TOO_EARLY = 0.002  # of the amplifications: the earliest ones, which a load does
 
 def rows_of(states: Array, cts: Array) -> Array:
     """The row for each reading. A Ct counts even where the lab's cut-off calls it negative."""
-    known = np.rint(np.clip(np.nan_to_num(cts), 0, CTS[-1]) / CT_STEP).astype(np.int64)
+    known = np.rint(np.minimum(np.fmax(cts, 0), CTS[-1]) / CT_STEP).astype(np.int64)
     return np.where(np.isnan(cts), np.where(states == POSITIVE, UNKNOWN, FLAT), known)
 
 
@@ -102,9 +102,14 @@ def _logistic(z: Array) -> Array:
 
 
 def too_early(assay: "Qpcr", rows: Array, columns: Array) -> Array:
-    table, own = ct_table(assay), np.minimum(rows, FLAT - 1)
-    this_early = (table[:FLAT, columns] - table[:FLAT, :1]).cumsum(0)[own, np.arange(len(rows))]
-    return np.asarray((rows < FLAT) & (this_early < TOO_EARLY * table[UNKNOWN, columns]))
+    return np.asarray(rows < _earliest(assay)[columns])
+
+
+@lru_cache(maxsize=16)
+def _earliest(assay: "Qpcr") -> Array:
+    """[COLUMNS]: the first row that is not too early."""
+    table = ct_table(assay)
+    return np.asarray(((table[:FLAT] - table[:FLAT, :1]).cumsum(0) < TOO_EARLY * table[UNKNOWN]).sum(0))
 
 
 def likelihood_beside(assay: "Qpcr", row: int, rival_ct: float) -> Array:

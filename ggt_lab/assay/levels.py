@@ -36,7 +36,7 @@ ONE_LEVEL = Levels(np.zeros(2), np.ones(1), np.ones(1), 1)
 def column_of(content: Array) -> Array:
     """Column 0 stands for none."""
     bits = np.ascontiguousarray(content, float).view(np.int64) >> (52 - FRACTION_BITS)
-    return np.clip(bits - ((1023 + LOWEST_POWER) << FRACTION_BITS), 0, COLUMNS - 1)
+    return np.asarray(np.minimum(np.maximum(bits - ((1023 + LOWEST_POWER) << FRACTION_BITS), 0), COLUMNS - 1))
 
 
 def column_means() -> Array:

@@ -40,6 +40,7 @@ class Clearing(NamedTuple):
     factor: float
 
     @classmethod
+    @lru_cache(maxsize=256)
     def best(cls, assay: BaseAssay, positives: int, largest: int, prices: Prices) -> "Clearing":
         sizes = np.unique(np.geomspace(1, largest, 12).round()) if assay.depends_on_size else np.array([largest])
         kinds = []
@@ -71,6 +72,8 @@ class _Target:
     ) -> None:
         self.assay, self.probabilities, self.floor = posterior.evidence.assay, posterior.probabilities, floor
         self._anchors = posterior.draws.thinned(ANCHORS, rng)
+        self._most = int(self._anchors.lists.sizes().max())
+        self._in_scope = self.assay.levels.amounts[: self.assay.levels.in_scope]
         chances = posterior.faint(self._anchors)
         chances[(self.probabilities >= OPEN) | (chances.sum(1) < floor)] = chances[posterior.aside] = 0
         # The chains of an assay in doubt run at a cautious one, and so overstate these.
@@ -84,10 +87,9 @@ class _Target:
         (lists, weights, amounts), assay = self._anchors, self.assay
         size = len(members) if assay.depends_on_size else 1
         if amounts is None:
-            return np.asarray(weights @ _factors(assay, int(lists.sizes().max()), size)[lists.count(members), None])
-        held = np.diff(np.append(0, (amounts * np.isin(lists.members, members)).cumsum())[lists.starts])[:, None]
-        more = held + assay.levels.amounts[: assay.levels.in_scope]
-        return np.asarray(weights @ assay.overlap(held, more, size, TUNING.typical_order))
+            return np.asarray(weights @ _factors(assay, self._most, size)[lists.count(members), None])
+        held = np.bincount(lists.owners(), amounts * lists.flags(members), len(lists))[:, None]
+        return np.asarray(weights @ assay.overlap(held, held + self._in_scope, size, TUNING.typical_order))
 
 
 class Clearer:

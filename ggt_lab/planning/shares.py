@@ -7,6 +7,7 @@ size. So `find_ct` sets the number of pools, and each cycle weaker doubles it.
 """
 
 import math
+from functools import lru_cache
 from typing import NamedTuple
 
 import numpy as np
@@ -31,6 +32,7 @@ class Shape(NamedTuple):
         return math.ceil(self.uses * samples / self.size)
 
 
+@lru_cache(maxsize=256)
 def needed_share(assay: BaseAssay, count: float, error: float) -> float:
     """The least share at which `count` typical positives all draw a copy, if in scope, as surely as is needed."""
     grid = assay.levels

@@ -34,8 +34,9 @@ def rough(inputs: StageInput) -> NextRound | Finding:
         )
         needless |= inputs.rounds_left <= 2 and not inputs.is_last  # a screen, and one round to follow it up
         tiny = inputs.settings.samples <= ROUGH_POOLS and not inputs.is_last
-        pools = _by_lanes(inputs, _ladder(inputs))
-        return Finding() if needless or tiny or not len(pools) else NextRound(pools)
+        if needless or tiny or not len(pools := _by_lanes(inputs, _ladder(inputs))):
+            return Finding()
+        return NextRound(pools)
     assessment = Assessment(replace(inputs, history=inputs.own_rounds))
     if not len(assessment.evidence.pools):
         return Finding(warnings=("Every pool of the estimate failed, so it gives no count.",))
