@@ -29,7 +29,7 @@ class Diagnostics(NamedTuple):
         m has the variance m(1 − m). The error is by batch means, and never less than that of independent draws.
         """
         batches, draws = np.array([*map(_batch_means, wrong, weights)]), float(sum(own.sum() for own in weights))
-        means = np.c_[chances, batches.mean(1)].clip(0, 1)
+        means = np.concatenate([chances, batches.mean(1, keepdims=True)], axis=1).clip(0, 1)
         within = (means * (1 - means)).mean(0) + len(means) / draws
         share = (batches.mean() * draws + 1) / (draws + 2)  # Laplace's rule, so that no wrong draw proves nothing
         variance = max(batches.var(ddof=1) / batches.size, share * (1 - share) / draws)
@@ -49,5 +49,8 @@ class Diagnostics(NamedTuple):
 
 
 def _batch_means(values: Array, weights: Array) -> Array:
-    time, sums = np.append(0, weights.cumsum()), np.append(0, (values * weights).cumsum())
-    return np.asarray(np.diff(np.interp(np.arange(BATCHES + 1) * time[-1] / BATCHES, time, sums)) * BATCHES / time[-1])
+    time, sums = totals = np.zeros((2, len(weights) + 1))
+    totals[:, 1:] = weights.cumsum(), (values * weights).cumsum()
+    length = time[-1] / BATCHES
+    at_ends = np.interp(np.arange(BATCHES + 1) * length, time, sums)
+    return np.asarray((at_ends[1:] - at_ends[:-1]) / length)

@@ -51,7 +51,7 @@ class Fit:
     @cached_property
     def _sample_ratios(self) -> Array:
         """[samples, levels]: the same over all of a sample's pools."""
-        return np.stack([self.evidence.pools.by_sample.sums(ratios) for ratios in self.log_ratios.T], axis=1)
+        return self.evidence.pools.by_sample.sums_of_rows(self.log_ratios)
 
     def likelier_by(self, factor: float) -> Array:
         """The unlisted samples that, as one more positive of any level, make the readings this many times as likely."""

@@ -8,7 +8,6 @@ positive pools that no list explains, and they pass for false readings. So each 
 """
 
 import numpy as np
-from scipy.special import logsumexp
 
 from ggt_lab.base.arrays import Array
 from ggt_lab.inference.calls import Hold
@@ -49,9 +48,8 @@ def _unlisted(fit: Fit, positives: Array, log_prior: Array, rounds: Array) -> di
     np.add.at(ratios, cells, fit.in_scope[own.members])
     found: dict[int, Hold] = {}
     for hold, way, factor in ((Hold.APPEARED, -1, LATE_FACTOR), (Hold.VANISHED, 1, 1)) if len(own) else ():
-        odds = (
-            logsumexp(ratios[:, ::way].cumsum(1), b=levels.prior[: levels.in_scope], axis=2) + log_prior[samples, None]
-        )
+        by_level = ratios[:, ::way].cumsum(1) + np.log(levels.prior[: levels.in_scope])
+        odds = np.logaddexp.reduce(by_level, axis=2) + log_prior[samples, None]
         changed = (odds[:, :-1] > np.log(ODDS * factor)) & (odds[:, :-1] > odds[:, -1:] + 1)
         found |= dict.fromkeys(samples[changed.any(1)].tolist(), hold)
     return found

@@ -72,7 +72,7 @@ class Listed:
 
     def owners(self) -> Array:
         """[transfers]: each one's pool."""
-        return np.repeat(np.arange(len(self)), self.sizes())
+        return np.arange(len(self.starts) - 1).repeat(self.sizes())
 
     def within(self, room: Array) -> "Listed":
         """The same pools, with each sample only in its first `room` of them."""
@@ -86,7 +86,7 @@ class Listed:
     def select(self, keep: Array) -> "Listed":
         """The pools where the boolean `keep` is set."""
         sizes = self.sizes()
-        return Listed(self.samples, offsets(sizes[keep]), self.members[np.repeat(keep, sizes)])
+        return Listed(self.samples, offsets(sizes[keep]), self.members[keep.repeat(sizes)])
 
     def take(self, pools: Array) -> "Listed":
         """These pools, in this order."""
@@ -100,10 +100,9 @@ class Listed:
 
     def is_among(self, other: "Listed") -> Array:
         """Flags for the transfers that the other's pool of the same number has too."""
-        own, theirs = (
-            np.repeat(np.arange(len(each)) * self.samples, each.sizes()) + each.members for each in (self, other)
-        )
-        return np.isin(own, theirs, assume_unique=True)
+        own, theirs = (each.owners() * self.samples + each.members for each in (self, other))
+        theirs = np.append(np.sort(theirs), -1)
+        return np.asarray(theirs[theirs[:-1].searchsorted(own)] == own)
 
     def minus(self, other: "Listed") -> "Listed":
         """Each pool without the samples of the other's pool of the same number."""
@@ -116,7 +115,7 @@ class Listed:
 
     def keeping(self, kept: Array) -> "Listed":
         """The same pools, with only the transfers that are flagged."""
-        return Listed(self.samples, np.searchsorted(np.flatnonzero(kept), self.starts), self.members[kept])
+        return Listed(self.samples, kept.nonzero()[0].searchsorted(self.starts), self.members[kept])
 
     def only_in(self, pools: Array) -> "Listed":
         """The same pools, with all but the flagged ones empty."""
@@ -146,15 +145,19 @@ class Listed:
         """[pools]: the sum of a value [samples] over each pool's members."""
         return np.bincount(self.owners(), values[self.members], len(self))
 
+    def sums_of_rows(self, rows: Array) -> Array:
+        """[pools, columns]: the same of `rows` [samples, columns]."""
+        return np.asarray(self._matrix(None) @ rows)
+
     def shared(self, other: "Listed", values: Array | None = None) -> Array:
         """[own sets, the other's]: how many samples each pair shares, or the sum of their `values` [own transfers]."""
+        return np.asarray((self._matrix(values) @ other._matrix(None).T).toarray())
+
+    def _matrix(self, values: Array | None) -> Any:
         from scipy.sparse import csr_array
 
-        def matrix(sets: Listed, data: Array | None) -> Any:
-            data = np.ones(sets.transfers) if data is None else data
-            return csr_array((data, sets.members, sets.starts), (len(sets), self.samples))
-
-        return np.asarray((matrix(self, values) @ matrix(other, None).T).toarray())
+        values = np.ones(self.transfers) if values is None else values
+        return csr_array((values, self.members, self.starts), (len(self), self.samples))
 
     def columns(self, chosen: Array) -> Array:
         """uint64 [chosen, words]: a bit for each pool that holds the sample."""
