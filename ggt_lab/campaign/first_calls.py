@@ -8,12 +8,13 @@ import numpy as np
 from ggt_lab.assay.models import Classical
 from ggt_lab.assay.qpcr import Qpcr
 from ggt_lab.inference.counts import neighbours, sampler, state
+from ggt_lab.inference.counts.rivals import differences
 from ggt_lab.inference.evidence import Evidence
 from ggt_lab.inference.infer import infer
 from ggt_lab.inference.levels.rivals import compare_draws
 from ggt_lab.inference.posterior import Draws
 from ggt_lab.inference.prior import make_prior
-from ggt_lab.planning.growth import REACH, Power, SampleIndex, grow, pruned, removal
+from ggt_lab.planning.growth import REACH, Power, Questions, SampleIndex, grow, lessen, pruned, removal, transposed
 from ggt_lab.pools.designs import balanced
 from ggt_lab.pools.sets import Listed
 
@@ -36,13 +37,13 @@ def choosing(is_graded: bool) -> None:
     else:
         neighbours.rival_odds(density := state.make_density(EVIDENCE, PRIOR), POOLS[0], 0)
         neighbours.faint_additions(density, Draws(POOLS, ONES[:2]), 1.0)
+        differences(*lists[:2], *lists[:2], np.arange(2), np.arange(2), ONES > 0)
     balanced(40, 2, np.ones(80, int), rng)
-    given = (
-        SampleIndex(*lists, *lists, np.zeros(2, np.int32), np.zeros(2, int)),
-        ONES[:2],
-        Power(np.zeros((1, 8, 2 * REACH + 1)), 0.0),
-    )
+    by_sample, zeros = transposed(4, POOLS.starts, POOLS.members, ONES), np.zeros(2, int)
+    index = SampleIndex(*by_sample, *by_sample, zeros.astype(np.int32), zeros)
+    given = index, ONES[:2], Power(np.zeros((1, 8, 2 * REACH + 1)), 0.0)
     removal(*given, pruned(*given, grow(*given, np.arange(0), np.arange(4), 2, True), ONES))
+    lessen(Questions(zeros, ONES, ONES, np.zeros(4, int), ONES, np.zeros((3, 4))), 1.0, *np.zeros((4, 2)))
 
 
 if __name__ == "__main__":

@@ -23,28 +23,30 @@ from ggt_lab.base.arrays import Array, offsets
 from ggt_lab.inference.posterior import Posterior
 from ggt_lab.inference.rivals import Rivals
 from ggt_lab.planning.cost_to_go import CostToGo, Doubt
-from ggt_lab.planning.growth import REACH, Power, SampleIndex, grow, pruned, removal
+from ggt_lab.planning.growth import REACH, Power, Questions, SampleIndex, grow, lessen, pruned, removal, transposed
 from ggt_lab.planning.tuning import TUNING
 from ggt_lab.pools.sets import Listed
 
 STRETCHES = 8  # of the draws, which go to the two halves in turn, since neighbouring draws are alike
-SIZE_STEP = 1.4  # between the sizes that are tried, where a pool's size matters
+# Between the sizes that are tried, where a pool's size matters. A graded reading's worth changes slowly with it.
+SIZE_STEP, GRADED_SIZE_STEP = 1.4, 1.9
 MOST_REMOVED = 0.98  # the anchors are a sample, and may have missed a positive that masks the reading
 
 
 class _Half:
     """All targets' rivals from half of the draws, as the pools chosen so far are expected to leave them."""
 
-    def __init__(self, parts: list[Rivals]) -> None:
+    def __init__(self, parts: list[Rivals], enough: float) -> None:
         def joined(name: str, numbered_by: str | None = None) -> Array:
-            firsts = offsets([len(getattr(part, numbered_by)) if numbered_by else 0 for part in parts]).tolist()
-            return np.concatenate([getattr(part, name) + firsts[at] for at, part in enumerate(parts)])
+            each = [getattr(part, name) for part in parts]
+            if numbered_by and len(parts) > 1:
+                each = [*map(np.add, each, offsets([len(getattr(part, numbered_by)) for part in parts]).tolist())]
+            return np.concatenate(each)
 
         def by_sample(name: str, amounts: str) -> tuple[Array, Array, Array]:
-            lists = Listed.joined(parts[0].anchors.samples, [getattr(part, name) for part in parts])
-            places = Listed(lists.samples, np.arange(lists.transfers + 1), lists.members).by_sample
-            owners = np.repeat(np.arange(len(lists), dtype=np.int32), lists.sizes())
-            return places.starts, owners[places.members], joined(amounts)[places.members]
+            each = [getattr(part, name) for part in parts]
+            lists = Listed.joined(each[0].samples, each) if len(each) > 1 else each[0]
+            return transposed(lists.samples, lists.starts, lists.members, joined(amounts))
 
         target, self.targets = (
             np.repeat(np.arange(len(parts)), [len(getattr(part, name)) for part in parts])
@@ -59,16 +61,15 @@ class _Half:
         self.odds, self.question, self.case = joined("odds"), joined("question", "weights"), joined("case", "shares")
         self.weights, self.shares = joined("weights"), joined("shares")
         self._of_a_pool = self.weights * np.where(joined("is_shared"), TUNING.shared, 1)
-        self.test(0.0)
+        self._enough = enough
+        self.worth, self.doubts = np.empty(len(self.odds)), np.empty(len(self.shares))
+        self._terms = np.full((3, len(self.weights)), -1.0)
+        self.test(np.zeros(len(self.odds)))
 
-    def test(self, removed: Array | float) -> None:
-        self.odds *= 1 - removed
-        self._sums = np.bincount(self.question, self.odds, len(self.weights))
-        self.doubts = np.bincount(self.case, self.weights * np.log1p(self._sums), len(self.shares)) / self.shares
-        self.worth = self.odds * (self.weights / (1 + self._sums))[self.question]
-
-    def unsure(self, enough: float) -> float:
-        return float(self._of_a_pool @ np.log1p(np.minimum(self._sums, 1) / enough))
+    def test(self, removed: Array) -> None:
+        """`unsure` is then that of `Doubt`."""
+        questions = Questions(self.question, self.weights, self._of_a_pool, self.case, self.shares, self._terms)
+        self.unsure = lessen(questions, self._enough, removed, self.odds, self.worth, self.doubts)
 
 
 def _halves(posterior: Posterior, with_faint: bool, rng: np.random.Generator) -> list[Rivals]:
@@ -88,10 +89,12 @@ def choose_pools(
 ) -> Iterator[tuple[Array, Doubt]]:
     """An empty pool, then the chosen ones while any would tell something, each with the doubt expected after it."""
     halves = [_halves(own, with_faint, rng) for own in targets]
-    training, held_out = (_Half(list(parts)) for parts in zip(*halves, strict=True))
+    training, held_out = both = [_Half(list(parts), to_go.enough) for parts in zip(*halves, strict=True)]
+    shares, owners = np.append(training.shares, held_out.shares) / 2, np.append(training.targets, held_out.targets)
     most = max(int(half.anchors.sizes().max(initial=0)) for own in halves for half in own) + 1
     assays, prices = tuple(own.evidence.assay for own in targets), to_go.prices
     by_size = any(assay.depends_on_size for assay in assays)
+    size_step = GRADED_SIZE_STEP if assays[0].is_graded else SIZE_STEP
     helpers = cache(lambda cap: [_helpers(own, cap) for own in targets])
     power_at = cache(partial(_power, assays, most))  # which spares hashing the assays
     uses_left, idle, price_by_size = uses_left.copy(), 0, prices.pool + prices.transfer * np.arange(largest + 1.0)
@@ -124,12 +127,11 @@ def choose_pools(
                 not any(helpers(largest)) and (found[0] < 0.7 * best[0] or 0 < 2 * len(found[1]) < cap)
             ):
                 return best
-            cap = min(max(round(cap * SIZE_STEP), cap + 1), largest)
+            cap = min(max(round(cap * size_step), cap + 1), largest)
 
     def left() -> Doubt:
-        parts = zip(*((half.doubts, half.shares / 2, half.targets) for half in (training, held_out)), strict=True)
-        doubts, shares, owners = map(np.concatenate, parts)
-        return Doubt(doubts, shares, owners, (training.unsure(to_go.enough) + held_out.unsure(to_go.enough)) / 2)
+        doubts = np.concatenate([half.doubts for half in both])
+        return Doubt(doubts, shares, owners, (training.unsure + held_out.unsure) / 2)
 
     yield uses_left[:0], left()
     while idle < 2:

@@ -1,5 +1,6 @@
 """Grow one pool, a sample at a time, by the worth of the rivals that its reading would rule out."""
 
+import math
 from typing import NamedTuple
 
 import numpy as np
@@ -34,6 +35,17 @@ class Power(NamedTuple):
     dilution: float  # where this is not 0
 
 
+class Questions(NamedTuple):
+    """Named as in `Rivals`."""
+
+    question: Array
+    weights: Array
+    pool_weights: Array  # the same, but less for those that one pool settles many of
+    case: Array
+    shares: Array
+    terms: Array  # [3, questions]: the sum of the odds at the last call, and the two logs of it
+
+
 class Pool(NamedTuple):
     inside: Array  # bool [samples]
     held: Array  # [anchors]: the amount in the pool under each anchor
@@ -41,6 +53,46 @@ class Pool(NamedTuple):
     first: Array  # [anchors]: a linked list of its rivals that some member has changed, which ends at −1
     after: Array  # [rivals]: the next in that list, or −2 outside it
     own: Array  # [anchors]: scratch, 0 between calls
+
+
+@kernel
+def transposed(samples: int, starts: Array, members: Array, amounts: Array) -> tuple[Array, Array, Array]:
+    """By sample: where its entries start, their lists, and their amounts."""
+    ends, owners, own = np.zeros(samples + 2, np.int64), np.empty(len(members), np.int32), np.empty(len(members))
+    for sample in members:
+        ends[sample + 2] += 1
+    for sample in range(samples):
+        ends[sample + 2] += ends[sample + 1]
+    for owner in range(len(starts) - 1):
+        for at in range(starts[owner], starts[owner + 1]):
+            place = ends[members[at] + 1]
+            owners[place], own[place], ends[members[at] + 1] = owner, amounts[at], place + 1
+    return ends[:-1], owners, own
+
+
+@kernel
+def lessen(asked: Questions, enough: float, removed: Array, odds: Array, worth: Array, doubts: Array) -> float:
+    """Take a reading's share from the rivals' `odds`, and set their `worth` and each case's `doubts` anew.
+
+    Returns how far the questions' odds, from even ones down, still lie above `enough`, in logs.
+    """
+    sums, terms, unsure = np.zeros(len(asked.weights)), asked.terms, 0.0
+    for rival in range(len(odds)):
+        odds[rival] *= 1 - removed[rival]
+        sums[np.uint32(asked.question[rival])] += odds[rival]
+    for at in range(len(doubts)):
+        doubts[at] = 0.0
+    for question in range(len(sums)):
+        total, case = sums[question], np.uint32(asked.case[question])
+        if total != terms[0, question]:
+            terms[0, question], terms[1, question] = total, math.log1p(total)
+            terms[2, question] = math.log1p(min(total, 1) / enough)
+        doubts[case] += asked.weights[question] * terms[1, question] / asked.shares[case]
+        unsure += asked.pool_weights[question] * terms[2, question]
+        sums[question] = asked.weights[question] / (1 + total)
+    for rival in range(len(odds)):
+        worth[rival] = odds[rival] * sums[np.uint32(asked.question[rival])]
+    return unsure
 
 
 @lean_kernel

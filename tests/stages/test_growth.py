@@ -19,7 +19,7 @@ def test_gains_match_a_plain_sum_over_every_rival(keys):
     round_ = Round(1, 0, "screen", pools, trial_readings(model, pools, np.array([3, 8, 12, 20]), rng))
     found = infer(Evidence.of(model, 30, [round_]), make_prior(30, 0.1), 1, 0.01)
     rivals = found.rivals(found.draws.weights, True, rng)
-    half, power = chooser._Half([rivals]), chooser._power((model,), 31, 4)
+    half, power = chooser._Half([rivals], 0.01), chooser._power((model,), 31, 4)
 
     def value(members):
         pool = Listed.of(30, [members])
@@ -36,6 +36,14 @@ def test_gains_match_a_plain_sum_over_every_rival(keys):
     assert gains == pytest.approx([value(np.setxor1d(members, [sample])) - value(members) for sample in range(30)])
     worth, removed = growth.removal(half.index, half.worth, power, members)
     assert [worth, half.worth @ removed] == pytest.approx([value(members)] * 2)
+
+    odds = half.odds * (1 - removed)
+    half.test(removed)
+    sums = np.bincount(rivals.question, odds, len(rivals.weights))
+    assert half.worth == pytest.approx(odds * (rivals.weights / (1 + sums))[rivals.question])
+    assert half.doubts @ rivals.shares == pytest.approx(rivals.weights @ np.log1p(sums))
+    weights = rivals.weights * np.where(rivals.is_shared, chooser.TUNING.shared, 1)
+    assert half.unsure == pytest.approx(weights @ np.log1p(sums.clip(max=1) / 0.01))
 
     moves, prices = np.array([*np.argsort(gains)[-6:], 3, 8, 3]), 1 + np.arange(10) / 2
     pools = [np.flatnonzero(np.bincount(moves[: at + 1]) % 2) for at in range(len(moves))]

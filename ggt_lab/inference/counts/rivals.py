@@ -5,6 +5,7 @@ from typing import TYPE_CHECKING
 import numpy as np
 
 from ggt_lab.base.arrays import Array, offsets
+from ggt_lab.base.compiled import kernel
 from ggt_lab.inference.counts.neighbours import Neighbours, neighbours
 from ggt_lab.inference.posterior import Draws
 from ggt_lab.inference.rivals import FAINT, OPEN, Rivals
@@ -13,7 +14,7 @@ from ggt_lab.pools.sets import Listed
 if TYPE_CHECKING:
     from ggt_lab.inference.counts.posterior import CountPosterior
 
-ANCHORS, RIVALS, RIVALS_PER_SAMPLE, DISTANT_RIVALS = 160, 3_000, 8, 400  # these only bound the work
+ANCHORS, RIVALS, RIVALS_PER_SAMPLE, DISTANT_RIVALS = 160, 1_500, 4, 400  # these only bound the work
 
 
 def rivals_of(posterior: "CountPosterior", shares: Array, with_faint: bool, rng: np.random.Generator) -> Rivals:
@@ -30,7 +31,7 @@ def rivals_of(posterior: "CountPosterior", shares: Array, with_faint: bool, rng:
     is_addition = near.dropped < 0
     opens = is_addition | (np.diff(near.anchor.astype(np.int64) * (n + 1) + near.dropped, prepend=-2) != 0)
     near_weights = (weights[near.anchor] * np.where(is_addition, near.stands_for, 1))[opens]
-    moves = np.c_[near.added, near.dropped]
+    moves = np.stack([near.added, near.dropped], axis=1)
     anchor, changes, more, odds = _distant(posterior, anchors, weights, rng)
     return Rivals(
         *(anchors, np.ones(anchors.transfers), np.concatenate([near.anchor, anchor])),
@@ -53,17 +54,47 @@ def _distant(
     shares = seen.draws / seen.draws.sum()
     # The square root reaches rare rivals; their odds make up for it.
     chances = np.sqrt(shares) / np.sqrt(shares).sum()
-    anchor = rng.choice(len(weights), DISTANT_RIVALS, p=weights)
-    rival = rng.choice(len(shares), DISTANT_RIVALS, p=chances)
+    sums = [np.cumsum(own) for own in (weights, chances)]
+    anchor, rival = (own[:-1].searchsorted(rng.random(DISTANT_RIVALS) * own[-1], "right") for own in sums)
     pairs, times = np.unique(anchor * len(shares) + rival, return_counts=True)
     tries, (anchor, rival) = np.bincount(anchor, minlength=len(weights)), np.divmod(pairs, len(shares))
-    own, other = anchors.take(anchor), seen.lists.take(rival)
-    added, dropped = other.minus(own), own.minus(other)
-    kept = (added.sizes() > 1) | (dropped.sizes() > 1)
-    if len(posterior.aside):
-        kept &= added.count(posterior.aside) + dropped.count(posterior.aside) < added.sizes() + dropped.sizes()
+    counts = np.ones(anchors.samples, bool)
+    counts[posterior.aside] = False
+    lists = anchors.starts, anchors.members, seen.lists.starts, seen.lists.members
+    kept, starts, changes, more = differences(*lists, anchor, rival, counts)
     odds = times * shares[rival] / (chances[rival] * tries[anchor]) / np.maximum(weights[anchor], 0.2)
-    added, dropped = added.select(kept), dropped.select(kept)
-    order = np.argsort(np.concatenate([np.repeat(np.arange(len(own)), own.sizes()) for own in (added, dropped)]))
-    changes = Listed(own.samples, added.starts + dropped.starts, np.append(added.members, dropped.members)[order])
-    return anchor[kept], changes, np.where(order < added.transfers, 1.0, -1.0), odds[kept]
+    return anchor[kept], Listed(anchors.samples, starts, changes), more, odds[kept]
+
+
+@kernel
+def differences(
+    starts: Array, members: Array, rival_starts: Array, rivals: Array, anchor: Array, rival: Array, counts: Array
+) -> tuple[Array, Array, Array, Array]:
+    """The pairs that are more than one move apart, and differ in a sample that `counts`.
+
+    Returns their flags, and as lists the samples that they differ in, with 1 for the rival's and −1 for the anchor's.
+    """
+    room = 0
+    for pair in range(len(anchor)):
+        room += (
+            starts[anchor[pair] + 1] - starts[anchor[pair]] + rival_starts[rival[pair] + 1] - rival_starts[rival[pair]]
+        )
+    kept, ends, count = np.zeros(len(anchor), np.bool_), np.zeros(len(anchor) + 1, np.int64), 0
+    changes, more, side = np.empty(room, np.int32), np.empty(room), np.zeros(len(counts), np.int64)
+    for pair in range(len(anchor)):
+        own = members[starts[anchor[pair]] : starts[anchor[pair] + 1]]
+        other = rivals[rival_starts[rival[pair]] : rival_starts[rival[pair] + 1]]
+        for sample in own:
+            side[sample] -= 1
+        for sample in other:
+            side[sample] += 1
+        end, added, matters = ends[count], 0, False
+        for each in (other, own):
+            for sample in each:
+                if side[sample]:
+                    changes[end], more[end], end = sample, side[sample], end + 1
+                    added, matters, side[sample] = added + (side[sample] > 0), matters or counts[sample], 0
+        kept[pair] = matters and max(added, end - ends[count] - added) > 1
+        if kept[pair]:
+            ends[count + 1], count = end, count + 1
+    return kept, ends[: count + 1], changes[: ends[count]], more[: ends[count]]
