@@ -9,7 +9,7 @@ A sweep has three kinds of move, each of which leaves the posterior as it is:
 
 Most samples stand no chance of a member's place. Those that do are found in the warm-up, and are called *contenders*.
 Most sweeps move only them, and hold the others as they are: a Gibbs block, so the choice affects speed, and not what is
-drawn in the long run. Every tenth sweep moves all.
+drawn in the long run. Every twentieth sweep moves all.
 """
 
 import math
@@ -42,7 +42,7 @@ WARM_UP = 12  # sweeps, at each of two temperatures
 # `python -m benchmarks.sampler` measures what these and the next two cost in accuracy.
 LEAST_SHARE, LEAST_RATIO = 1e-4, 0.5
 SMALL_CHANCE = 0.01  # a smaller one is noted only in whole sweeps
-WHOLE_EVERY = 10  # it divides every run's length
+WHOLE_EVERY = 20  # it divides every run's length
 
 
 class Chain(NamedTuple):
@@ -262,8 +262,9 @@ def _walk(density: Density, seed: int, sweeps: int, known: int, chances: Array, 
         if sweep <= 0:  # fixed afterwards: a number of moves that follows the list would bias the draws
             moves = state.size[0] // 3 + 1
         reach = usual if sweep % WHOLE_EVERY else whole
-        for _ in range(moves if state.size[0] else 0):
-            _regrow(density, reach, state, notes, sweep < 0, rng)
+        for move in range(moves if state.size[0] else 0):
+            if sweep < 0 or move < max(moves - 1, 1):  # a short list has few pairs that could cross over
+                _regrow(density, reach, state, notes, sweep < 0, rng)
             _relocate(density, reach, state, notes, sweep < 0, rng)
         _flip_all(density, reach, state, notes, sweep, rng)
         if sweep < 0:
