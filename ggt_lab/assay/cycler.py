@@ -38,12 +38,8 @@ def amplify(assay: "Qpcr", mean_copies: Array, lots: Lots, gene: Gene | None = N
 
 def _poisson(means: Array, lots: Array) -> Array:
     """By inverting the distribution, so that a draw depends on nothing but its lot."""
-    counts, terms = np.zeros(len(means)), np.exp(-means)
-    rest = lots - terms
-    going = np.flatnonzero(rest > 0)
-    while len(going):
-        counts[going] += 1
-        terms[going] *= means[going] / counts[going]
-        rest[going] -= terms[going]
-        going = going[(rest[going] > 0) & (terms[going] > 0)]
+    counts, going = np.zeros(len(means)), np.flatnonzero(lots > np.exp(-means))
+    ratios = means[going, None] / np.arange(1, 2 * NORMAL_ABOVE)
+    below = np.exp(-means[going, None]) * (1 + ratios.cumprod(1).cumsum(1))
+    counts[going] = 1 + (below < np.minimum(lots[going, None], below[:, -1:])).sum(1)
     return counts

@@ -91,13 +91,15 @@ class Evidence:
         """The samples that amplified alone, but only ever past `ct_below`. By the lab's rule they are not positive."""
         alone, outcomes = self.pools.sizes() == 1, self.outcomes
         late = self.pools.select(alone & self.fired & (outcomes == NEGATIVE)).members
-        return np.setdiff1d(late, self.pools.select(alone & (outcomes == POSITIVE)).members)
+        return np.setdiff1d(late, self.pools.select(alone & (outcomes == POSITIVE)).members) if len(late) else late
 
     @cached_property
     def in_grey_zone(self) -> Counter[int]:
         """How often each sample was failed for a Ct in the grey zone. Another reading alone outweighs only one such."""
+        if not self.assay.is_graded:
+            return Counter()
         times, decided = Counter[int](), set(self.pools.select(self.pools.sizes() == 1).members.tolist())
-        for round_ in self.rounds if self.assay.is_graded else ():
+        for round_ in self.rounds:
             for pool in np.flatnonzero((round_.outcomes == FAILED) & ~np.isnan(round_.readings.all_cts[0])).tolist():
                 times.update(round_.pools.listed()[pool].tolist())
         return Counter({at: own for at, own in times.items() if own >= GREY_TESTS or at not in decided})

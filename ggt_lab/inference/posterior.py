@@ -143,6 +143,8 @@ class Posterior(ABC):
 
         Where no round is left, a lead's member is let go if it was followed up in the last, and nothing showed.
         """
+        if self.by_level is None:
+            return nobody()
         evidence = self.evidence
         members = np.unique(evidence.pools.take(self.leads).members)
         if self.is_final and len(members):
@@ -159,7 +161,8 @@ class Posterior(ABC):
 
     @cached_property
     def in_grey_zone(self) -> Array:
-        return np.setdiff1d(np.array(list(self.evidence.in_grey_zone), np.int64), self.best)
+        grey = self.evidence.in_grey_zone
+        return np.setdiff1d(list(grey), self.best) if grey else nobody()
 
     @cached_property
     def never_cleared(self) -> Array:

@@ -5,7 +5,7 @@ Under a small cap this is most of the work. It needs no search: the samples with
 
 import math
 from collections.abc import Sequence
-from functools import lru_cache
+from functools import lru_cache, reduce
 from typing import NamedTuple
 
 import numpy as np
@@ -118,14 +118,14 @@ class Clearer:
 
     def _wanted(self, most: int, factor: float, apart_from: Array) -> Array:
         """The likeliest samples that have liquid, and no more of them than would reach the goal."""
-        chances = np.sum([target.chances for target in self._targets], axis=0)
+        chances = np.add.reduce([target.chances for target in self._targets])
         excess = chances.sum() - self._goal
         chances[apart_from] = chances[self._uses_left <= 0] = 0
         if excess <= 0 or (most := min(most, int(np.count_nonzero(chances)))) <= 0:
             return apart_from[:0]
         top = np.argpartition(-chances, most - 1)[:most]
         top = top[np.argsort(-chances[top], kind="stable")]
-        crowding = np.max([target.probabilities[top].cumsum() for target in self._targets], axis=0)
+        crowding = reduce(np.maximum, [target.probabilities[top].cumsum() for target in self._targets])
         enough = np.searchsorted(chances[top].cumsum() * (1 - factor), 1.2 * excess) + 1
         worthwhile = np.count_nonzero(chances[top] > self._goal / len(chances) / 20)
         return top[: min(enough, worthwhile, np.searchsorted(crowding, TUNING.crowded) + 1)]

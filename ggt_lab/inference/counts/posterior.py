@@ -132,11 +132,11 @@ def _combine(
     near_odds = 1 + float(near.odds @ near.stands_for)
 
     draws = _merged(chains)
-    is_far = _far(draws.lists, best)
-    far = np.where(is_far, draws.draws, 0) / draws.draws.sum()
+    seen = _merged([draws, peaks])  # which begin with the draws
+    is_far = _far(seen.lists, best)
+    far = np.where(is_far[: len(draws.keys)], draws.draws, 0) / draws.draws.sum()
     # Every list that was seen has exact odds too, and these are a floor under the belief that lies far away.
-    seen = _merged([draws, peaks])
-    seen_odds = np.exp(np.minimum(seen.log_posteriors - peaks.log_posteriors[top], 0)) * _far(seen.lists, best)
+    seen_odds = np.exp(np.minimum(seen.log_posteriors - peaks.log_posteriors[top], 0)) * is_far
     far_lists, floor = draws.lists, seen_odds / (near_odds + seen_odds.sum())
     if floor.sum() > far.sum():
         far_lists, far = seen.lists, floor
@@ -151,7 +151,7 @@ def _combine(
     if not diagnostics.mixed:
         worst = max(np.average(own, weights=chain.draws) for own, chain in zip(wrong, chains, strict=True))
         confidence = min(confidence, max(1 - float(worst), 0.0) / near_odds)
-    counts = np.trim_zeros(counts[: n + 1], "b")
+    counts = counts[: counts[: n + 1].nonzero()[0].max(initial=-1) + 1]
     seen = seen._replace(draws=np.maximum(seen.draws / draws.draws.sum(), confidence * seen_odds))
     probabilities = probabilities.clip(0, 1)
     return CountPosterior(
