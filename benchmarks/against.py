@@ -37,7 +37,8 @@ def unpacked(commit: str) -> Path:
 @contextmanager
 def python(tree: Path, *words: object) -> Iterator[subprocess.Popen[str]]:
     command, env = [sys.executable, "-P", *map(str, words)], os.environ | {"PYTHONPATH": str(tree)}
-    with subprocess.Popen(command, env=env, stdin=subprocess.PIPE, stdout=subprocess.PIPE, text=True) as process:
+    pipes = {"stdin": subprocess.PIPE, "stdout": subprocess.PIPE}
+    with subprocess.Popen(command, env=env, cwd=tree, text=True, **pipes) as process:  # Ray's workers import from there
         yield process
 
 
@@ -74,7 +75,9 @@ def command(tree: Path, *words: object, watch: bool = False) -> tuple[float, flo
 
 def plan(trees: list[Path], folder: Path) -> None:
     path = saved(folder, "plan", HINTED | QPCR | {"seed": SEED})
-    _warm_up, *runs = ([command(tree, "plan", path)[0] for tree in trees] for _ in range(4))
+    _warm_up, *runs = (
+        [command(tree, "plan", path, "--out", folder / "plan.html")[0] for tree in trees] for _ in range(4)
+    )
     old, new = map(statistics.median, zip(*runs, strict=True))
     line("plan under qPCR, the median of 3", f"{old:.1f} s", f"{new:.1f} s", f"{old / new:.2f} times as fast")
 

@@ -4,6 +4,8 @@ import json
 import sys
 import time
 
+from numba.core import event
+
 from ggt_lab.preparation.protocol_checks import load_setup
 from ggt_lab.protocol.document import Document
 from ggt_lab.studies.trials import POOLS, RIGHT, ROUNDS, play, score
@@ -11,9 +13,9 @@ from ggt_lab.studies.trials import POOLS, RIGHT, ROUNDS, play, score
 if __name__ == "__main__":
     for asked in sys.stdin:
         protocol, seeds = json.loads(asked)
-        setup, began = load_setup(Document(protocol, "task")), time.process_time()
-        scores = [score(play(setup.seeded(seed))) for seed in seeds]
-        seconds = time.process_time() - began
-        print(
-            json.dumps([seconds, *(sum(int(own[at]) for own in scores) for at in (RIGHT, POOLS, ROUNDS))]), flush=True
-        )
+        setup, began, compiling = load_setup(Document(protocol, "task")), time.perf_counter(), []
+        with event.install_timer("numba:compiler_lock", compiling.append):  # a rare path's kernels come late
+            scores = [score(play(setup.seeded(seed))) for seed in seeds]
+        seconds = time.perf_counter() - began - sum(compiling)
+        sums = [sum(int(own[at]) for own in scores) for at in (RIGHT, POOLS, ROUNDS)]
+        print(json.dumps([seconds, *sums]), flush=True)

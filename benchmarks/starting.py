@@ -1,22 +1,16 @@
-"""Start-up and campaigns a second, as ratios: `python -m benchmarks.starting [demo|campaign|plan]`.
+"""What starting and compiling take, as ratios to a bare Ray: `python -m benchmarks.starting`."""
 
-The baseline is a commit of this repository, so run it in a clone with its history.
-"""
-
-import json
 import os
 import statistics
 import subprocess
 import sys
-import tarfile
 import tempfile
 import time
 from pathlib import Path
 
-from benchmarks.common import ROOT, SEED, line, saved
+from benchmarks.common import ROOT, line, saved
 from benchmarks.quality import HINTED
 
-BASELINE = "1f64eca"
 DEMO = ROOT / "protocols/ward-screen.yaml"
 
 BARE_RAY = """
@@ -35,33 +29,11 @@ with private_home() as private, environment(private):
     ray.shutdown()
 """
 
-CAMPAIGNS = """
-import json, sys, time, ggt_lab
 
-protocol, first, count = json.loads(sys.argv[1])
-for seed in range(3):
-    ggt_lab.run(protocol | {"seed": seed}, in_process=True)
-began = time.perf_counter()
-pools = sum(ggt_lab.run(protocol | {"seed": first + at}, in_process=True).pools for at in range(count))
-print(json.dumps([(time.perf_counter() - began) / count, pools / count]))
-"""
-
-
-def python(*words: object, tree: Path = ROOT, **variables: str) -> tuple[float, bytes]:
-    """The seconds and the output of a new process, whose `ggt_lab` is that of `tree`."""
+def python(*words: object, **env: str) -> float:
     began = time.perf_counter()
-    command = [sys.executable, *map(str, words)]
-    variables |= {"PYTHONPATH": str(tree), "PYTHONDONTWRITEBYTECODE": ""}  # as in an installed package
-    with tempfile.TemporaryDirectory() as scratch:
-        done = subprocess.run(command, cwd=scratch, env=os.environ | variables, capture_output=True, check=True)
-    return time.perf_counter() - began, done.stdout
-
-
-def baseline(folder: Path) -> Path:
-    subprocess.run(["git", "archive", "-o", folder / "tree.tar", BASELINE, "ggt_lab"], cwd=ROOT, check=True)
-    with tarfile.open(folder / "tree.tar") as archive:
-        archive.extractall(folder / "baseline", filter="data")
-    return folder / "baseline"
+    subprocess.run([sys.executable, *map(str, words)], env=os.environ | env, check=True, capture_output=True)
+    return time.perf_counter() - began
 
 
 def demo(folder: Path) -> None:
@@ -71,10 +43,10 @@ def demo(folder: Path) -> None:
         for at in range(5):
             cache = {"NUMBA_CACHE_DIR": str(folder / f"{name}{at}")}
             cold, warm = (
-                python("-m", "ggt_lab", "run", protocol, "--out", folder / f"{name}{at}{run}", **cache)[0]
+                python("-m", "ggt_lab", "run", protocol, "--out", folder / f"{name}{at}{run}", **cache)
                 for run in ("cold", "warm")
             )
-            rows.append((python("-c", BARE_RAY)[0], warm, cold - warm))
+            rows.append((python("-c", BARE_RAY), warm, cold - warm))
         bare, warm, compiling = map(statistics.median, zip(*rows, strict=True))
         line(
             name,
@@ -84,41 +56,6 @@ def demo(folder: Path) -> None:
         )
 
 
-def campaign(folder: Path) -> None:
-    trees = (baseline(folder), ROOT)
-    rows = [
-        [
-            json.loads(python("-c", CAMPAIGNS, json.dumps([HINTED, SEED + 100 * at, 100]), tree=tree)[1])
-            for tree in trees
-        ]
-        for at in range(4)
-    ]
-    (before, pools_before), (now, pools) = (
-        map(statistics.mean, zip(*own, strict=True)) for own in zip(*rows, strict=True)
-    )
-    line(
-        "400 campaigns",
-        f"{BASELINE}: {before:.3f} s, {pools_before:.1f} pools",
-        f"{now:.3f} s, {pools:.1f} pools",
-        f"{before / now:.2f} times as fast",
-    )
-
-
-def plan(folder: Path) -> None:
-    def seconds(tree: Path, protocol: Path = DEMO, *more: object) -> float:
-        return python("-m", "ggt_lab", "plan", protocol, *more, tree=tree)[0]
-
-    trees = (baseline(folder), ROOT)
-    for tree in trees:
-        seconds(tree, DEMO, "--trials", 20)
-    before, now = map(statistics.median, zip(*(map(seconds, trees) for _ in range(3)), strict=True))
-    line("plan", f"{BASELINE}: {before:.1f} s", f"{now:.1f} s", f"{before / now:.2f} times as fast")
-    qpcr = saved(folder, "qpcr", HINTED | {"assay": {"model": "qpcr"}})
-    line("plan, qpcr", f"{min(seconds(ROOT, qpcr) for _ in range(2)):.1f} s")
-
-
 if __name__ == "__main__":
-    parts = {part.__name__: part for part in (demo, campaign, plan)}
-    for part in sys.argv[1:] or parts:
-        with tempfile.TemporaryDirectory() as scratch:
-            parts[part](Path(scratch))
+    with tempfile.TemporaryDirectory() as scratch:
+        demo(Path(scratch))
