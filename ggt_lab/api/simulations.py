@@ -30,7 +30,7 @@ def simulate(
     *,
     address: str | None = None,
 ) -> list[dict[str, Any]]:
-    """Run or resume a study, and return the rows of its results.csv.
+    """Run or resume a study, and return the rows of its results.csv, as dicts that `pandas.DataFrame` takes.
 
     Args:
         study: A path or a dict.
@@ -80,15 +80,21 @@ def run_in(
 
 
 def plan(
-    protocol: AnyProtocol, *, trials: int | None = None, positives: int | None = None, prevalence: float | None = None
+    protocol: AnyProtocol,
+    *,
+    trials: int | None = None,
+    positives: int | None = None,
+    prevalence: float | None = None,
+    address: str | None = None,
 ) -> dict[str, Any]:
-    """Simulate a protocol in this process, and return what `ggt-lab plan --json` holds.
+    """Simulate a protocol, and return what `ggt-lab plan --json` holds.
 
     Args:
         protocol: A path, a dict or a `Protocol`.
         trials: Simulated campaigns. With none, it goes on until the intervals are narrow.
         positives: Plant this many, in place of what the protocol expects.
         prevalence: Or plant at this rate.
+        address: Simulate on this Ray cluster, and not in this process. The result is the same.
     """
     from ggt_lab.studies import plan as planning
 
@@ -98,6 +104,9 @@ def plan(
     if positives is not None and prevalence is not None:
         raise GgtLabError("give positives or prevalence, not both")
     planted = prevalence if positives is None else int(positives)
-    found = planning.plan(prepared(protocol, None, False)[0], trials, planted, lambda: None)
+    with closing(Link(address)) as link, interruptible():
+        found = planning.plan(
+            prepared(protocol, None, False)[0], trials, planted, OnRay(link).in_order if address else map
+        )
     as_json: dict[str, Any] = json.loads(json.dumps(found))
     return as_json

@@ -1,6 +1,6 @@
 """The campaign loop: ask the stage, journal its round, ask the lab, journal the readings."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterable, Iterator
 from typing import Any, Protocol, TypeVar
 
 from ggt_lab.base.workers import Workers, in_turn
@@ -57,6 +57,9 @@ class InProcess:
 
     def call(self, function: Callable[..., T], *arguments: Any) -> T:
         return function(*arguments)
+
+    def each(self, function: Callable[[Any], T], items: Iterable[Any]) -> Iterator[T]:
+        return map(function, items)
 
     def rest(self) -> None:
         """It holds nothing."""

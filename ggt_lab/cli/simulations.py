@@ -1,8 +1,10 @@
 """plan and simulate."""
 
 import json
+from collections.abc import Iterator
+from contextlib import closing, contextmanager
 from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import click
 
@@ -13,6 +15,10 @@ from ggt_lab.base.shell import command
 from ggt_lab.cli import options
 from ggt_lab.cli.options import PATH
 from ggt_lab.cli.terminal import duration, note, one_line, progress, say, table
+
+if TYPE_CHECKING:
+    from ggt_lab.preparation.setup import Setup
+    from ggt_lab.studies.processes import Each
 
 TRIALS_PER_CORE = 10  # fewer do not pay for starting a process
 
@@ -36,6 +42,7 @@ TRIALS_PER_CORE = 10  # fewer do not pay for starting a process
     "--out", type=PATH, metavar="FILE", help="The page to write.  [default: plans/NAME.html; none with --json]"
 )
 @click.option("--paper", is_flag=True, help="Also give the paper's guarantee and its lower bound.")
+@options.address
 @options.as_json
 def plan(
     protocol: Path,
@@ -44,6 +51,7 @@ def plan(
     prevalence: float | None,
     out: Path | None,
     paper: bool,
+    address: str | None,
     as_json: bool,
 ) -> None:
     """Simulate a protocol before any liquid is spent.
@@ -52,23 +60,21 @@ def plan(
     Example:
       ggt-lab plan protocol.yaml --positives 12
     """
-    from ggt_lab.campaign.precompile import precompile
     from ggt_lab.preparation.cautions import before_the_first_round
     from ggt_lab.preparation.protocol_checks import load_setup
     from ggt_lab.protocol.document import read_document
-    from ggt_lab.studies.processes import on_every_core
 
     if positives is not None and prevalence is not None:
         raise click.UsageError("give --positives or --prevalence, not both")
     setup = load_setup(read_document(protocol))
     for caution in before_the_first_round(setup):
         note(f"Warning: {caution}", "yellow")
-    precompile(setup.settings)
-    with on_every_core((trials or limits.TRIALS) // TRIALS_PER_CORE) as each, progress("Simulating") as bar:
+    with _workers(setup, trials, address) as each, progress("Simulating") as bar:
         from ggt_lab.studies import plan as planning
 
         bar.show(0, planning.campaigns_in(setup, trials or planning.default_trials(setup)))
-        found = planning.plan(setup, trials, prevalence if positives is None else positives, bar.advance, each)
+        planted = prevalence if positives is None else positives
+        found = planning.plan(setup, trials, planted, each, planning.Progress(bar.advance))
     name = setup.protocol.name or protocol.stem
     if as_json:
         click.echo(json.dumps(found, indent=2))
@@ -81,6 +87,22 @@ def plan(
         write_whole(out, plan_page(name, found))
     if not as_json:
         say(f"\nThe same with plots: {out}\nNext: {command('run', protocol)}")
+
+
+@contextmanager
+def _workers(setup: "Setup", trials: int | None, address: str | None) -> Iterator["Each"]:
+    from ggt_lab.campaign.precompile import precompile
+    from ggt_lab.cluster.batches import OnRay
+    from ggt_lab.cluster.session import Link
+    from ggt_lab.studies.processes import on_every_core
+
+    if address:
+        with closing(Link(address)) as link:
+            yield OnRay(link).in_order
+    else:
+        precompile(setup.settings)
+        with on_every_core((trials or limits.TRIALS) // TRIALS_PER_CORE) as each:
+            yield each
 
 
 def _show_plan(found: dict[str, Any], paper: bool) -> None:

@@ -41,3 +41,16 @@ class OnRay:
                 return
             for ref in session.ready(list(flying)):
                 yield flying.pop(ref), session.fetched(ref)
+
+    def in_order(self, function: Callable[[T], R], items: Iterable[T]) -> Iterator[R]:
+        """As `map`. Whoever stops reading it wastes only what was in flight."""
+
+        def numbered(item: tuple[int, T]) -> R:
+            return function(item[1])
+
+        due, early = 0, dict[int, R]()
+        for (place, _), result in self.as_finished(numbered, enumerate(items)):
+            early[place] = result
+            while due in early:
+                yield early.pop(due)
+                due += 1

@@ -2,7 +2,8 @@
 
 import threading
 import time
-from collections.abc import Callable
+from collections.abc import Callable, Iterable, Iterator
+from concurrent.futures import ThreadPoolExecutor
 from functools import partial
 from queue import Empty, LifoQueue
 from typing import Any, TypeVar
@@ -50,6 +51,11 @@ class SharedHost:
     def call(self, function: Callable[..., T], *arguments: Any) -> T:
         value: T = self._ask("call", function, *arguments)
         return value
+
+    def each(self, function: Callable[[Any], T], items: Iterable[Any]) -> Iterator[T]:
+        """As `map`, on all the warm actors but one. Each item borrows its own, so campaigns get their turns between."""
+        with ThreadPoolExecutor(max(self._warm - 1, 1)) as threads:
+            yield from threads.map(partial(self.call, function), items)
 
     def expect(self, simulated_lab: bool) -> None:
         """Its actors are there already."""

@@ -5,7 +5,6 @@ import io
 from collections.abc import Iterator
 from typing import Any
 
-from ggt_lab.preparation.setup import Setup
 from ggt_lab.report.pages import render
 
 COLOURS = {"protocol": "#0072b2", "dorfman": "#e69f00", "alone": "#777777"}
@@ -14,8 +13,9 @@ FAIRNESS = "Dorfman and testing alone confirm each positive by a second test, an
 
 
 def way_names(plan: dict[str, Any]) -> dict[str, str]:
-    size = plan["ways"]["dorfman"]["pool_size"]
-    return {"protocol": "this protocol", "dorfman": f"Dorfman, pools of {size}", "alone": "testing alone"}
+    """Of those that the plan has so far."""
+    names = {"protocol": "this protocol", "dorfman": "Dorfman, pools of {pool_size}", "alone": "testing alone"}
+    return {key: names[key].format_map(way) for key, way in plan["ways"].items()}
 
 
 def ways_table(plan: dict[str, Any]) -> list[tuple[str, ...]]:
@@ -79,17 +79,11 @@ def advice(plan: dict[str, Any]) -> Iterator[str]:
 
 
 def plan_page(name: str, plan: dict[str, Any]) -> str:
-    return render("plan.html", name=name, **_shown(plan))
+    return render("plan.html", name=name, **shown(plan))
 
 
-def simulated_plan(setup: Setup, trials: int) -> dict[str, Any]:
-    """All that a page shows of a protocol's plan."""
-    from ggt_lab.studies.plan import plan
-
-    return _shown(plan(setup, trials, None, lambda: None))
-
-
-def _shown(plan: dict[str, Any]) -> dict[str, Any]:
+def shown(plan: dict[str, Any]) -> dict[str, Any]:
+    """All that a page shows of it."""
     images = {title: _encoded(figure) for title, figure in (() if "estimates" in plan else _figures(plan))}
     return {
         "plan": plan,

@@ -1,10 +1,12 @@
 """What a protocol will cost, by simulation, beside the other ways to test the same samples."""
 
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import replace
-from operator import itemgetter
-from typing import Any
+from functools import partial
+from itertools import chain
+from operator import call, itemgetter
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -28,9 +30,15 @@ from ggt_lab.studies.trials import DONE, EXACT, PLANTED, POOLS, RIGHT, SPENT, pl
 from ggt_lab.theory.bounds import bounds
 from ggt_lab.theory.design import best_rates, lom_error, lom_question
 
-FEWEST_TRIALS, LOOK_EVERY = 60, 20
+FEWEST_TRIALS, LOOK_EVERY, SHOW_EVERY = 60, 20, 5
 SHARE_WITHIN, POOLS_WITHIN = 0.05, 0.075  # half widths at 95%: of a share; and of the mean pools, relative
 _NO_HINT = "nothing says how many positives to expect; add `prevalence` to the protocol, or give --positives"
+
+
+class Trial(NamedTuple):
+    scores: list[int]  # and the tips
+    why: str | None  # it ended inconclusive
+    rate: dict[str, float] | None
 
 
 def default_trials(setup: Setup) -> int:
@@ -48,67 +56,98 @@ def _trade_trials(trials: int) -> int:
     return min(trials, max(trials // 8, 10))
 
 
+class Progress(NamedTuple):
+    tick: Callable[[], None] = lambda: None  # after each campaign
+    so_far: Callable[[dict[str, Any]], None] = lambda _: None  # the first figures: `ways`, and what their table needs
+
+
+QUIET = Progress()
+
+
 def plan(
-    setup: Setup, trials: int | None, planted: int | float | None, tick: Callable[[], None], each: Each = map
+    setup: Setup, trials: int | None, planted: int | float | None, each: Each = map, progress: Progress = QUIET
 ) -> dict[str, Any]:
     """`planted` is a count or a prevalence, in place of what the protocol says or expects.
 
     With no `trials`, it stops once its intervals are narrow. `each` maps in order, and may work ahead in parallel.
     """
+    n, pipette = setup.samples.count, setup.bench and setup.bench.pipette.model_dump()
     seeds = [derive(setup.protocol.seed or 0, "plan", trial) for trial in range(trials or default_trials(setup))]
     labs = [_lab(setup.seeded(seed), planted, seed) for seed in seeds]
-    rates: list[dict[str, float] | None] = []
-    scores, why = _played(setup, seeds, labs, tick, each, None if trials else _is_narrow, rates)
-    trials, labs = len(scores), labs[: len(scores)]
-    found: dict[str, Any] = {
+
+    def show(compared: dict[str, ways.Way]) -> None:
+        if not only_estimates(setup):
+            progress.so_far({"trials": len(played), "pipette": pipette, "ways": compared})
+
+    played = list[Trial]()
+    for trial in each(call, _campaigns(setup, seeds, labs)):
+        played.append(trial)
+        progress.tick()
+        if len(played) % SHOW_EVERY == 0:
+            show({"protocol": ways.columns(setup, _scores(played))})
+        if not trials and _is_narrow(_scores(played)):
+            break
+    scores, labs = _scores(played), labs[: len(played)]
+    compared = ways.compared(setup, ways.columns(setup, scores), labs, float(scores[:, PLANTED].mean()) / n, each)
+    show(compared["ways"])
+
+    # All the rest goes out at once, the longest work first, so that no core waits between its parts.
+    few, errors, scopes = slice(_trade_trials(len(played))), trade.other_errors(setup), trade.other_scopes(setup)
+    rest: dict[str, Sequence[Callable[[], Any]]] = {
+        "campaigns": [job for other in (*errors, *scopes) for job in _campaigns(other, seeds[few], labs[few])],
+        "others": [partial(_others, setup, labs, scores[:, PLANTED].tolist())],
+        "dorfman": trade.dorfman_rows(setup, labs) if setup.covers_ct else [],
+        "spending": ways.by_prevalence(setup, partial(_labs_at, setup)),
+    }
+    done: dict[str, list[Any]] = {part: [] for part in rest}
+    owners = [name for name, jobs in rest.items() for _ in jobs]
+    for part, result in zip(owners, each(call, chain(*rest.values())), strict=True):
+        done[part].append(result)
+        if part == "campaigns":
+            progress.tick()
+    besides = [trade.summary(_scores(done["campaigns"][at:][few])) for at in range(0, len(done["campaigns"]), few.stop)]
+    own, same_labs = trade.summary(scores), trade.summary(scores[few])
+    levels = [trade.level(other, found, same_labs, own) for other, found in zip(errors, besides, strict=False)]
+    found = {
+        **_of_the_protocol(setup, played),
+        **done["others"][0],
+        "pipette": pipette,
+        **compared,
+        "by_prevalence": done["spending"],
+        "break_even": ways.break_even(done["spending"]),
+        "confidence_trade": sorted([*levels, trade.level(setup, own, own, own)], key=itemgetter("confidence")),
+    }
+    if only_estimates(setup):
+        rates = [trial.rate for trial in played]
+        found |= {"estimates": _estimates(rates, scores[:, PLANTED] / n), "choice": "protocol"}
+    if setup.covers is None:
+        return found
+    found |= {"right_in_scope": _share(scores[:, RIGHT].sum(), len(played)), "found": own["found"]}
+    if setup.covers_ct is None:
+        return found | {"covers_effect": setup.covers}
+    pairs = (setup, own), *zip(scopes, besides[len(errors) :], strict=True)
+    rows = sorted(({"find_ct": other.covers_ct} | row for other, row in pairs), key=itemgetter("find_ct"))
+    return found | {"trade": rows, "dorfman_trade": done["dorfman"]}
+
+
+def _of_the_protocol(setup: Setup, played: list[Trial]) -> dict[str, Any]:
+    scores = _scores(played)
+    return {
         "samples": setup.samples.count,
         "positives": float(scores[:, PLANTED].mean()),
-        "trials": trials,
+        "trials": len(played),
         **{
             name: {"mean": float(scores[:, at].mean()), "p95": int(np.quantile(scores[:, at], 0.95, method="higher"))}
             for name, at in SPENT.items()
         },
-        "exact": _share(scores[:, EXACT].sum(), trials),
+        "exact": _share(scores[:, EXACT].sum(), len(played)),
         "inconclusive": 1 - float(scores[:, DONE].mean()),
-        "inconclusive_example": why,
-        **_others(setup, labs, scores[:, PLANTED].tolist()),
+        "inconclusive_example": next((trial.why for trial in played if trial.why), None),
         **({"targets": list(setup.protocol.targets)} if setup.protocol.targets else {}),
         "covers_ct": setup.covers_ct,
         "procedure": procedure(setup),
         **({"pool_sizes": list(sizes)} if (sizes := split_sizes(setup)) else {}),
         "minutes": setup.minutes(float(scores[:, SPENT["strokes"]].mean())),
-        "pipette": setup.bench and setup.bench.pipette.model_dump(),
-        **ways.compared(
-            setup, ways.columns(setup, scores), labs, float(scores[:, PLANTED].mean()) / setup.samples.count, each
-        ),
-        **ways.by_prevalence(
-            setup, lambda share, count: [_lab(setup.seeded(at), share, at) for at in range(count)], each
-        ),
-    }
-    if only_estimates(setup):
-        found |= {"estimates": _estimates(rates, scores[:, PLANTED] / setup.samples.count), "choice": "protocol"}
-    few = slice(_trade_trials(trials))
-
-    def beside(other: Setup) -> dict[str, Any]:
-        return trade.summary(_played(other, seeds[few], labs[few], tick, each)[0])
-
-    own, same_labs = trade.summary(scores), trade.summary(scores[few])
-    levels = [trade.level(other, beside(other), same_labs, own) for other in trade.other_errors(setup)]
-    levels.append(trade.level(setup, own, own, own))
-    levels.sort(key=itemgetter("confidence"))
-    found["confidence_trade"] = levels
-    if setup.covers is None:
-        return found
-    found |= {"right_in_scope": _share(scores[:, RIGHT].sum(), trials), "found": own["found"]}
-    if setup.covers_ct is None:
-        return found | {"covers_effect": setup.covers}
-    rows: list[dict[str, Any]] = [
-        {"find_ct": setup.covers_ct} | own,
-        *({"find_ct": other.covers_ct} | beside(other) for other in trade.other_scopes(setup)),
-    ]
-    return found | {
-        "trade": sorted(rows, key=lambda row: row["find_ct"]),
-        "dorfman_trade": trade.dorfman_rows(setup, labs),
     }
 
 
@@ -135,36 +174,25 @@ def _is_narrow(scores: Array) -> bool:
     )
 
 
-def _trial(given: tuple[Setup, AnySimulated]) -> tuple[list[int], tuple[str, ...], dict[str, float] | None]:
-    record = play(*given)
-    why = record.calls.warnings[-1:] if record.calls and not record.calls.settled else ()
-    return (
+def _trial(setup: Setup, lab: AnySimulated) -> Trial:
+    record = play(setup, lab)
+    return Trial(
         [*score(record), ways.tips(record.setup, record.rounds)],
-        why,
+        record.calls.warnings[-1] if record.calls and record.calls.warnings and not record.calls.settled else None,
         population_rate(record) if only_estimates(record.setup) else None,
     )
 
 
-def _played(
-    setup: Setup,
-    seeds: list[int],
-    labs: list[AnySimulated],
-    tick: Callable[[], None],
-    each: Each,
-    is_enough: Callable[[Array], bool] | None = None,
-    rates: list[dict[str, float] | None] | None = None,
-) -> tuple[Array, str | None]:
-    """Each campaign's scores and tips; and why one of them ended inconclusive, if any did. Adds to `rates`."""
-    rows, whys = [], list[str]()
-    for numbers, why, rate in each(_trial, zip(map(setup.seeded, seeds), labs, strict=True)):
-        rows.append(numbers)
-        whys += why
-        if rates is not None:
-            rates.append(rate)
-        tick()
-        if is_enough and is_enough(np.array(rows)):
-            break
-    return np.array(rows), next(iter(whys), None)
+def _campaigns(setup: Setup, seeds: list[int], labs: list[AnySimulated]) -> Iterator[Callable[[], Trial]]:
+    return (partial(_trial, setup.seeded(seed), lab) for seed, lab in zip(seeds, labs, strict=True))
+
+
+def _scores(played: list[Trial]) -> Array:
+    return np.array([trial.scores for trial in played])
+
+
+def _labs_at(setup: Setup, prevalence: float, count: int) -> list[AnySimulated]:
+    return [_lab(setup.seeded(seed), prevalence, seed) for seed in range(count)]
 
 
 def _lab(setup: Setup, planted: int | float | None, seed: int) -> AnySimulated:

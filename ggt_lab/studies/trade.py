@@ -1,6 +1,8 @@
 """What another confidence would cost, and under the `qpcr` assay another `find_ct`."""
 
+from collections.abc import Callable
 from dataclasses import replace
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -64,9 +66,11 @@ def summary(scores: np.ndarray) -> dict[str, Any]:
     }
 
 
-def dorfman_rows(setup: Setup, labs: list[AnySimulated]) -> list[dict[str, Any]]:
+def dorfman_rows(setup: Setup, labs: list[AnySimulated]) -> list[Callable[[], dict[str, Any]]]:
+    """The work for each row."""
     sizes = sorted({min(size, setup.settings.largest_pool) for size in DORFMAN_SIZES}, reverse=True)
-    return [
-        {"pool_size": size} | summary(np.array([simple_scores(setup, lab, size, confirms=False) for lab in labs]))
-        for size in sizes
-    ]
+    return [partial(_dorfman_row, setup, labs, size) for size in sizes]
+
+
+def _dorfman_row(setup: Setup, labs: list[AnySimulated], size: int) -> dict[str, Any]:
+    return {"pool_size": size} | summary(np.array([simple_scores(setup, lab, size, confirms=False) for lab in labs]))

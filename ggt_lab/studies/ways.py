@@ -29,6 +29,7 @@ SIZES = (2, 3, 4, 5, 6, 8, 10, 12, 16, 24, 32, 48, 64)
 SAMPLES_SIMULATED = 4_000  # for each size, when sizes are only compared
 
 Way = dict[str, Any]
+LabsAt = Callable[[float, int], Sequence[AnySimulated]]  # so many labs at a prevalence
 
 
 def tips(setup: Setup, rounds: Sequence[Round]) -> int:
@@ -89,23 +90,26 @@ def _sizes(setup: Setup, prevalence: float) -> list[int]:
     ]
 
 
-def best_dorfman(
-    setup: Setup, labs: Sequence[AnySimulated], prevalence: float, to_find: float | None, each: Each
-) -> Way:
-    """The cheapest of the sizes that find about `to_find` of the positives or, if none does, about as many as any."""
+def _simple_ways(
+    setup: Setup, labs: Sequence[AnySimulated], prevalence: float, to_find: float, each: Each
+) -> list[Way]:
+    """Dorfman, and testing alone.
+
+    Dorfman's size is the cheapest that finds about `to_find` of the positives or, if none does, about as many as any.
+    """
     few = labs[: max(10 * SAMPLES_SIMULATED // setup.samples.count, 2)]
-    ways = list(each(partial(_simple_way, setup, few), _sizes(setup, prevalence)))
-    bar = min(to_find or 0, max(way["found"] or 0 for way in ways)) - AS_GOOD
-    return _simple_way(setup, labs, min((way for way in ways if (way["found"] or 0) >= bar), key=spent)["pool_size"])
+    alone, *ways = each(partial(_simple_way, setup, few), [1, *_sizes(setup, prevalence)])
+    bar = min(to_find, max(way["found"] or 0 for way in ways)) - AS_GOOD
+    best = min((way for way in ways if (way["found"] or 0) >= bar), key=spent)
+    if len(few) == len(labs):
+        return [best, alone]
+    return [*each(partial(_simple_way, setup, labs), [best["pool_size"], 1])]
 
 
 def compared(setup: Setup, own: Way, labs: Sequence[AnySimulated], prevalence: float, each: Each) -> dict[str, Any]:
     """The three ways, and the cheapest of those that find about as many as any, with as few false positives."""
-    ways = {
-        "protocol": own,
-        "dorfman": best_dorfman(setup, labs, prevalence, own["found"], each),
-        "alone": _simple_way(setup, labs, 1),
-    }
+    dorfman, alone = _simple_ways(setup, labs, prevalence, own["found"] or 0, each)
+    ways = {"protocol": own, "dorfman": dorfman, "alone": alone}
     # Under `qpcr`, the protocol's `find_ct` has already said how weak a positive must be found.
     bar = (own["found"] or 0) if setup.covers else max(way["found"] or 0 for way in ways.values())
     finding = {name: way for name, way in ways.items() if (way["found"] or 0) >= bar - AS_GOOD}
@@ -114,20 +118,22 @@ def compared(setup: Setup, own: Way, labs: Sequence[AnySimulated], prevalence: f
     return {"ways": ways, "choice": min(sound, key=lambda name: spent(ways[name]))}
 
 
-def _spending(setup: Setup, given: tuple[float, Sequence[AnySimulated]]) -> dict[str, float]:
-    prevalence, labs = given
+def _spending(setup: Setup, labs_at: LabsAt, prevalence: float) -> dict[str, float]:
+    labs = labs_at(prevalence, min(max(SAMPLES_SIMULATED // setup.samples.count, 1), 10))
     pooled = min(spent(_simple_way(setup, labs, size)) for size in _sizes(setup, prevalence))
     return {"prevalence": prevalence, "dorfman": pooled, "alone": spent(_simple_way(setup, labs, 1))}
 
 
-def by_prevalence(setup: Setup, labs_at: Callable[[float, int], Sequence[AnySimulated]], each: Each) -> dict[str, Any]:
-    """What the cheapest Dorfman and testing alone spend as positives grow common, and where the two meet."""
-    if setup.settings.largest_pool < 2 or any(
-        own.assay.first_visible(1) is None for own in setup.settings.by_target().values()
-    ):
-        return {"by_prevalence": [], "break_even": None}
-    count = min(max(SAMPLES_SIMULATED // setup.samples.count, 1), 10)
-    rows = list(each(partial(_spending, setup), ((share, labs_at(share, count)) for share in PREVALENCES)))
+def by_prevalence(setup: Setup, labs_at: LabsAt) -> list[Callable[[], dict[str, float]]]:
+    """The work for each row of what the cheapest Dorfman and testing alone spend, as positives grow common."""
+    sees_one = all(own.assay.first_visible(1) for own in setup.settings.by_target().values())
+    can_pool = sees_one and setup.settings.largest_pool > 1
+    return [partial(_spending, setup, labs_at, share) for share in PREVALENCES if can_pool]
+
+
+def break_even(rows: list[dict[str, float]]) -> float | None:
+    """The prevalence at which those two meet."""
     excess = np.maximum.accumulate([row["dorfman"] - row["alone"] for row in rows])
-    meeting = 0.0 if excess[0] >= 0 else float(np.interp(0, excess, PREVALENCES)) if excess[-1] >= 0 else None
-    return {"by_prevalence": rows, "break_even": meeting}
+    if not rows or excess[-1] < 0:
+        return None
+    return 0.0 if excess[0] >= 0 else float(np.interp(0, excess, PREVALENCES))

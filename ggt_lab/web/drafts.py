@@ -16,6 +16,7 @@ KEPT_VERSIONS = 8
 class Plan(NamedTuple):
     keys: dict[str, Any]  # that it was simulated for
     future: Future[dict[str, Any]]
+    so_far: dict[str, Any]  # its first figures, which change while it is simulated
 
 
 @dataclass

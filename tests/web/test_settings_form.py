@@ -202,6 +202,15 @@ def test_a_cut_off_is_added_to_a_campaign_that_has_started(server):
     assert "Accept the readout" in server.http.get(refused.url).text
 
 
+def test_a_plans_first_figures_show_while_the_rest_are_simulated(server):
+    address, form = draft(server, "template:qpcr")
+    send(server, address, form | {"trials": "30", "action": "plan"})
+    first = until(lambda: "First figures" in (found := server.http.get(f"{address}/plan").text) and found)
+    assert ("data-busy" in first, "<td>this protocol</td>" in first, "Choose " in first) == (True, True, False)
+    whole = until(lambda: "data-busy" not in (found := server.http.get(f"{address}/plan").text) and found)
+    assert ("First figures" in whole, "The means of 30 simulated" in whole, "Choose " in whole) == (False, True, True)
+
+
 def test_advice_is_taken_with_one_click_and_leaves_the_plan_stale(server):
     address, form = draft(server, "template:plate-reader")
     send(server, address, form | {"prevalence": "35", "trials": "2", "action": "plan"})

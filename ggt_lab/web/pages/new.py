@@ -15,7 +15,7 @@ from ggt_lab.protocol.document import Document, merged, parse_document, template
 from ggt_lab.protocol.models import Protocol
 from ggt_lab.protocol.validation import ProtocolError, validate
 from ggt_lab.web import limits, protocols
-from ggt_lab.web.drafts import Draft, Plan, Version
+from ggt_lab.web.drafts import Draft, Version
 from ggt_lab.web.form import layout
 from ggt_lab.web.form.fields import Keys, beside_fields, fields, keys_of, texts_of
 from ggt_lab.web.pages.planning import advice_to_take, planned
@@ -73,7 +73,7 @@ def act(site: TheSite, key: str, form: TheForm) -> Response:
         version = draft.versions.add(Version(setup, texts, [*warnings, *cautions_of(setup)]))
         return RedirectResponse(f"/new/{key}/start/{version}", 303)
     try:
-        draft.plan = Plan(keys, planned(site, setup, int(draft.trials) if draft.trials.isdecimal() else DEFAULT_TRIALS))
+        draft.plan = planned(site, setup, int(draft.trials) if draft.trials.isdecimal() else DEFAULT_TRIALS, keys)
     except HTTPException as refusal:
         return _settings_page(site, key, draft, {"trials": refusal.detail})
     return RedirectResponse(f"/new/{key}#plan", 303)
@@ -81,7 +81,7 @@ def act(site: TheSite, key: str, form: TheForm) -> Response:
 
 @router.get("/plan")
 def plan(site: TheSite, key: str) -> Response:
-    """The part of the page that is filled in once the simulation has ended."""
+    """The part of the page that is filled in as the simulation goes on."""
     draft = site.drafts.get(key)
     return page("plan.html", **_plan_values(draft, _keys(draft, draft.texts or {})[0]))
 
@@ -121,7 +121,7 @@ def _plan_values(draft: Draft, keys: Keys) -> dict[str, Any]:
         return values
     values["is_stale"] = _meaning(plan.keys) != _meaning(keys)
     if not plan.future.done():
-        return values | {"simulating": True}
+        return values | {"simulating": True, "so_far": plan.so_far.copy()}
     if error := plan.future.exception():
         return values | {"plan_error": str(error)}
     found = plan.future.result()

@@ -6,29 +6,36 @@ from typing import Any
 
 from ggt_lab.preparation.setup import Setup
 from ggt_lab.protocol.models import Protocol
-from ggt_lab.report.plan import simulated_plan, way_names
+from ggt_lab.report.plan import shown, way_names, ways_table
 from ggt_lab.web import limits
+from ggt_lab.web.drafts import Plan
 from ggt_lab.web.site import Site
 
 
-def planned(site: Site, setup: Setup, trials: int) -> Future[dict[str, Any]]:
+def planned(site: Site, setup: Setup, trials: int, keys: dict[str, Any]) -> Plan:
     most = min(limits.TRIALS, limits.SAMPLES_IN_PLAN // setup.samples.count)
     if trials > most:
         raise limits.refusal("the number of trials", trials, most)
     if not site.plan_places.acquire(blocking=False):
         raise limits.busy("plans", limits.WAITING_PLANS)
-    future: Future[dict[str, Any]] = Future()
+    started, host = Plan(keys, Future(), {}), site.background.host
+
+    def keep(first: dict[str, Any]) -> None:
+        started.so_far.update(table=ways_table(first), trials=first["trials"])
 
     def simulate() -> None:
         try:
-            future.set_result(site.background.host.call(simulated_plan, setup, max(trials, 1)))
+            from ggt_lab.studies.plan import Progress, plan
+
+            found = plan(setup, max(trials, 1), None, host.each, Progress(so_far=keep))
+            started.future.set_result(host.call(shown, found))
         except Exception as error:  # the page shows it
-            future.set_exception(error)
+            started.future.set_exception(error)
         finally:
             site.plan_places.release()
 
     threading.Thread(target=simulate, daemon=True).start()
-    return future
+    return started
 
 
 def advice_to_take(plan: dict[str, Any], keys: dict[str, Any]) -> dict[str, dict[str, Any]]:

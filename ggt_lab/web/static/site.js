@@ -108,10 +108,12 @@ async function followCampaign({ state, events, status, failed }) {
 }
 
 async function followPlan(part) {
+  let shown = "";
   while (part.querySelector("[data-busy]")) {
-    await pause(1);
+    await pause(0.5);
     const page = await answer(part.dataset.from);
-    if (page !== null && !page.includes("data-busy")) part.replaceChildren(...new DOMParser().parseFromString(page, "text/html").body.childNodes);
+    if (page === null || page === shown) continue;
+    part.replaceChildren(...new DOMParser().parseFromString((shown = page), "text/html").body.childNodes);
   }
 }
 
