@@ -4,6 +4,7 @@ An installed package's function goes by its entry point's name. One that a progr
 `name@fingerprint`, and is kept here. No text can lead to code in any other way.
 """
 
+import platform
 import re
 import sys
 from collections.abc import Callable
@@ -114,7 +115,7 @@ def find(kind: Kind, name: str) -> Function:
             if is_given(name)
             else "install the package that provides it, on every node"
         )
-        raise GgtLabError(f"the {kind} {name_of(name)} is not available here; {remedy}")
+        raise GgtLabError(f"the {kind} {name_of(name)} is not available on {platform.node()}; {remedy}")
     try:
         if name in _pickled and name not in _given:
             import pickle
@@ -123,8 +124,8 @@ def find(kind: Kind, name: str) -> Function:
         return _given[name] if name in _given else _loaded(installed(kind)[name])
     except Exception as error:
         raise GgtLabError(
-            f"the {kind} {name_of(name)} could not be loaded ({type(error).__name__}: {error}); install what it needs, "
-            "on every node"
+            f"the {kind} {name_of(name)} could not be loaded on {platform.node()} ({type(error).__name__}: {error}); "
+            "install what it needs, on every node"
         ) from error
 
 
@@ -143,4 +144,5 @@ def call(kind: Kind, name: str, *arguments: Any, about: str = "") -> Any:
 
         frames = traceback.extract_tb(error.__traceback__)[1:]
         where = f" (line {frames[0].lineno} of {frames[0].filename})" if frames else ""
+        about += f" on {platform.node()}" * isinstance(error, ImportError | OSError)  # what one node may lack
         raise GgtLabError(f"the {kind} {name_of(name)} raised {type(error).__name__}{about}: {error}{where}") from error

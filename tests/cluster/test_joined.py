@@ -2,6 +2,7 @@
 
 import json
 import os
+import platform
 import secrets
 import socket
 import subprocess
@@ -12,9 +13,32 @@ from types import SimpleNamespace
 import pytest
 
 from tests.cluster.processes import Family
+from tests.cluster.test_plugins import METHODS
 from tests.support import RULE, SMALL, cli, finish, refusal, save, spawn, status, until
 
 STUDY = {"protocol": SMALL | {"lab": {"positives": 2}}, "trials": 40, "sweep": {"lab.positives": [1, 2, 3]}}
+
+SCRIPT = """
+import json, sys
+import ggt_lab
+from beside import uncleared
+
+def study(decoder, **where):
+    protocol = {"samples": 60, "stages": [{"screen": {"pools": 30, "decoder": decoder}}], "lab": {"positives": 2}}
+    try:
+        return ggt_lab.simulate({"protocol": protocol, "trials": 4}, **where)
+    except ggt_lab.GgtLabError as error:
+        return str(error)
+
+def importing(matrix, outcomes):
+    import lone
+
+found = [study(uncleared, in_process=True), study(uncleared, address=sys.argv[1])]
+sys.path.append("site-packages")
+import lone
+sys.path.pop()
+print(json.dumps(found + [study(each, address=sys.argv[1]) for each in (importing, lambda *own: lone.listed(*own))]))
+"""
 
 
 @pytest.fixture(scope="module")
@@ -65,6 +89,27 @@ def test_both_workers_decode_a_campaign(cluster):
     running = on(cluster, "run", "protocol.yaml", "--json")
     assert both_work(cluster, running, "ray::work")
     assert finish(running)[0] == cli("run", "protocol.yaml", "--json", "--in-process", "--out", "plain").stdout
+
+
+def test_a_plan_on_the_cluster_is_the_plan_at_home(cluster):
+    words = "plan", save(STUDY["protocol"]), "--json", "--trials", "6"
+    running = on(cluster, *words)
+    assert both_work(cluster, running, "ray::numbered")
+    assert finish(running)[0] == cli(*words).stdout
+
+
+def test_a_scripts_function_travels_and_a_node_that_lacks_its_package_is_named(cluster):
+    """Only the driver has `lone`, where it looks like an installed package."""
+    Path("site-packages").mkdir()
+    save("def listed(matrix, outcomes):\n    return []", "site-packages/lone.py")
+    save(METHODS, "beside.py")
+    words = [sys.executable, save(SCRIPT, "own.py"), cluster.address]
+    told = subprocess.run(words, env=cluster.env, capture_output=True, text=True, check=False)
+    assert told.returncode == 0, told.stderr
+    at_home, joined, *errors = json.loads(told.stdout)
+    assert joined == at_home
+    assert len(errors) == 2
+    assert all(f"on {platform.node()}" in error and "No module named 'lone'" in error for error in errors)
 
 
 def test_a_study_outlives_a_node(cluster):
