@@ -12,9 +12,11 @@ import random
 import re
 import shutil
 import signal
+import sqlite3
 import sys
 import tempfile
 import time
+from contextlib import closing
 from pathlib import Path
 
 from ggt_lab.base.database import Database
@@ -73,6 +75,19 @@ def outputs():
     return {str(path): (WAITS if path.name == "calls.csv" else TIME).sub(b"", path.read_bytes()) for path in paths}
 
 
+def state():
+    """All that a later command goes by: the journal's events, and the folder's files."""
+    if not Path("out/journal.sqlite").exists():
+        return None
+    with closing(sqlite3.connect("out/journal.sqlite")) as journal:
+        events = journal.execute("SELECT kind, body, data FROM events ORDER BY id").fetchall()
+    return (
+        [(kind, TIME.sub(b"", body.encode()), data) for kind, body, data in events],
+        outputs(),
+        {*Path("out").rglob("*")},
+    )
+
+
 def pools_read():
     if not Path("out/journal.sqlite").exists():
         return 0
@@ -85,7 +100,7 @@ def restore(snapshot):
 
 
 def undisturbed(first, eventful):
-    """Each command of the scenario, with the folder before it, the pools read after it and its duration.
+    """Each command of the scenario, with the folder before it, the pools read after it, its duration and the state after it.
 
     An `eventful` one is amended while its second round waits, and is signed at the end.
     """
@@ -99,7 +114,7 @@ def undisturbed(first, eventful):
         restore(snapshot)
         began = time.monotonic()
         forked(words)
-        steps.append((words, snapshot, pools_read(), time.monotonic() - began))
+        steps.append((words, snapshot, pools_read(), time.monotonic() - began, state()))
         if due and Path("out/rounds/002").exists():
             words = due.pop(0)
         elif code == 3 or words[0] == "amend":
@@ -113,7 +128,7 @@ def undisturbed(first, eventful):
 
 
 def kill_and_resume(steps, at, expected, **when):
-    words, snapshot, read_after, _ = steps[at]
+    words, snapshot, read_after, *_ = steps[at]
     restore(snapshot)
     read_before = pools_read()
     killed, said = forked(words, **when)
@@ -128,9 +143,12 @@ def kill_and_resume(steps, at, expected, **when):
         for path in outputs()
         if path.endswith("pools.csv") or "releases" in path or ("rounds" in path and not amended)
     ]
-    assert all(expected[path] == outputs()[path] for path in fixed), "a round or a release differs"
-    for later, *_ in steps[at:]:
+    found = outputs()
+    assert all(expected[path] == found[path] for path in fixed), "a round or a release differs"
+    for later, *_, undisturbed_state in steps[at:]:
         forked(later)
+        if undisturbed_state and state() == undisturbed_state:  # from here on, it is the undisturbed run
+            return True
     assert outputs() == expected, f"another result after killing {words} at {when}"
     return True
 
