@@ -100,7 +100,7 @@ def restore(snapshot):
 
 
 def undisturbed(first, eventful):
-    """Each command of the scenario, with the folder before it, the pools read after it, its duration and the state after it.
+    """Each command of the scenario, with the folder before it, the pools read, its duration and the state after.
 
     An `eventful` one is amended while its second round waits, and is signed at the end.
     """
