@@ -57,7 +57,8 @@ def decode(
 
     Args:
         design: A design file, or a 0/1 matrix [pools, samples], whose samples are then S1, S2, ...
-        results: A readout file, or for each pool True, False, None (a failed well) or its Ct or signal.
+        results: A readout file, or for each pool True, False, None (a failed well) or its Ct or signal. Where the
+            assay reads neither, 0 and 1 will do.
         assay: As in a protocol.
         positives: The count, where it is known.
         prevalence: What was expected: a hint.
@@ -101,7 +102,14 @@ def _by_id(calls: "Calls", samples: "Samples") -> dict[str, float] | None:
 
 
 def bounds(samples: int, positives: int, assay: AnyAssay, error: float = 0.01) -> dict[str, Any]:
-    """The paper's guarantee and its lower bounds, as `ggt-lab bounds --json` holds them."""
+    """The paper's guarantee and its lower bounds, as `ggt-lab bounds --json` holds them.
+
+    Args:
+        samples: The paper's n.
+        positives: The paper's d.
+        assay: As in a protocol.
+        error: The allowed chance of a wrong list.
+    """
     from ggt_lab.theory import bounds as theory
 
     check_count("samples", samples, 2, limits.SAMPLES)

@@ -39,9 +39,10 @@ _TURN = threading.Lock()
 
 
 class Campaign:
-    """Its whole state is the run folder, so any number of objects and processes may share one.
+    """A campaign, one step at a time. Get one from `start` or `open`.
 
-    The methods that docs/python.md lists are public. The others are for the command line and the server.
+    Its whole state is the run folder, `folder`, so any number of objects and processes may share one. Only the methods
+    in the manual's API reference are public. The others are for the command line and the server.
     """
 
     def __init__(self, folder: PathLike, lab: LabFunction | None = None, *, lazy: bool = False) -> None:
@@ -69,7 +70,7 @@ class Campaign:
 
     @classmethod
     def open(cls, folder: PathLike, *, lab: LabFunction | None = None) -> Self:
-        """A campaign that was started with a callable `lab` needs it again to advance."""
+        """Open a run folder. A campaign that was started with a callable `lab` needs it again to advance."""
         campaign = cls(folder, lab)
         campaign.record()
         return campaign
@@ -91,14 +92,18 @@ class Campaign:
         return result_of(record)
 
     def round(self) -> dict[str, Any] | None:
-        """The `round` that waits, with each of its `pools`; or None."""
+        """The round that waits, or None.
+
+        It has its number as `round`, and `pools`: each one's `id`, `plate`, `well`, `samples`, plate `label`,
+        `volume_ul` of a transfer, and whether it is `awaited`.
+        """
         return waiting_round(self.record())
 
     def submit(self, *readouts: PathLike | Mapping[str, Any] | Upload, **options: Any) -> list[intake.Receipt]:
         """Hand in files, or mappings from a pool's id to a callable's answer: all of them, or none.
 
         The options are those of `ggt-lab submit`: plate, from_plate, target, turned, anyway, dry_run, replace, reason,
-        void and by.
+        void and by. Each readout gets a receipt, with the `new` and `replaced` pools counted, and its `warnings`.
         """
         request, setup = Request(**_texts_checked(options)), self.record().setup
         self.record().check_not_cancelled()
@@ -111,8 +116,9 @@ class Campaign:
     def amend(self, *, reason: str, add: PathLike | Upload | None = None, **what: Any) -> list[str]:
         """Record what happened at the bench, and return in words what follows from it.
 
-        The options are those of `ggt-lab amend`: drop, from_round, pool, without, with_, spoilt, repipetted, add,
-        pipetted_to, repeat, undo, in_pools, rejected, skipped_stroke, turned_rack, dead_channel, round and by.
+        The options are those of `ggt-lab amend`: drop, from_round, pool, without, `with_`, spoilt, repipetted, add,
+        pipetted_to, repeat, undo, in_pools, rejected, skipped_stroke, turned_rack, dead_channel, round and by. For
+        `--not-in-pools`, give `in_pools=False`.
         """
         what |= {key: [what[key]] for key in ("drop", "without", "with_") if isinstance(what.get(key), str)}
         for key in ("skipped_stroke", "dead_channel", "round"):
@@ -125,7 +131,7 @@ class Campaign:
             return [*amending.amend(journal, asked), *warnings]
 
     def change(self, keys: Mapping[str, Any], *, by: str | None = None) -> list[str]:
-        """Set some keys of the protocol, such as a raised limit or `release`, and return the changes in words."""
+        """Set keys that may change midway, such as `{"release": {"confirm": True}}`. Returns the changes in words."""
         with self._journal(publishes=True) as journal:
             return change_protocol(journal, plain(keys), by)
 
@@ -140,6 +146,7 @@ class Campaign:
             cancelling.cancel(journal, reason, by)
 
     def result(self) -> Result:
+        """The result, as it stands."""
         return result_of(self.record())
 
     @classmethod

@@ -31,7 +31,7 @@ def rate(
     """The rate of positives in a population, from pools that share no sample: what `ggt-lab rate --json` holds.
 
     Args:
-        table: A file, or its rows as mappings, with each pool's `size` and `result`.
+        table: A file, a DataFrame, or rows as mappings, with each pool's `size` and `result`.
         by: The columns to group by, as a list or with commas between them.
         assay: As in a protocol. The default is faultless.
         per: The rates are per so many individuals.

@@ -21,13 +21,13 @@ def run(
     address: str | None = None,
     wait: bool = True,
 ) -> Result:
-    """Start or resume a campaign.
+    """Start or resume a campaign, and return its `Result`.
 
     Args:
         protocol: A path, a dict or a `Protocol`.
         lab: Replaces the protocol's lab. It is given a round's pools, as lists of sample ids, and returns
-            True, False or None (a failed well) for each or, under the `qpcr` assay, a Ct. With `targets`, it
-            returns a mapping from each read to such an answer.
+            True, False or None (a failed well) for each or, its Ct or signal, where the assay reads one. With
+            `targets`, it returns a mapping from each read to such an answer.
         out: The run folder. With none, nothing is kept on disk.
         in_process: Run without Ray.
         address: Join this Ray cluster, in place of an embedded one.

@@ -1,4 +1,4 @@
-"""Bounds on what users hand in, well above real use. docs/guarantees.md lists them."""
+"""Bounds on what users hand in, well above real use. docs/running/guarantees.md lists them."""
 
 MIB = 1 << 20
 

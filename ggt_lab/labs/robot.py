@@ -39,7 +39,10 @@ class Step(NamedTuple):
 
 @dataclass
 class RobotLab:
-    """The resources are PyLabRobot's own, already set up and on the deck. docs/robots.md describes each argument."""
+    """A liquid handler and a plate reader, for `Campaign.run_on`.
+
+    The resources are PyLabRobot's own, already set up and on the deck. docs/bench/robots.md describes each argument.
+    """
 
     handler: Any
     reader: Any

@@ -139,7 +139,7 @@ class Target(Model):
 
 
 class Protocol(Model):
-    """A pooled testing campaign."""
+    """A pooled testing campaign. docs/protocol.md describes its keys."""
 
     version: Literal[1] = 1
     name: str | None = None

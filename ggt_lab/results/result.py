@@ -48,6 +48,8 @@ _CHANGE_NOTHING = ("signature", "file", "rejection", "robot", "progress")
 
 @dataclass(frozen=True)
 class Result:
+    """Where a campaign stands. Its attributes are the keys of `result.json`, which docs/commands.md describes."""
+
     status: Status
     positives: list[str]
     undetermined: list[str]

@@ -1,4 +1,4 @@
-"""What one request may ask of the server. docs/serving.md lists them."""
+"""What one request may ask of the server. docs/running/server.md lists them."""
 
 from fastapi import HTTPException
 

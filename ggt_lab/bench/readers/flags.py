@@ -1,6 +1,6 @@
 """The instrument's own verdicts and flags. They outrank its number, and one that is not understood fails the well.
 
-docs/formats.md says what each flag is taken to mean, and on what evidence.
+docs/bench/formats.md says what each flag is taken to mean, and on what evidence.
 """
 
 import re
