@@ -2,8 +2,11 @@ PYTHON ?= python3
 VENV ?= .venv
 BIN := $(VENV)/bin
 PYTHON_3_12 ?= python3.12
+PYTHON_NEWEST ?= python3.14
+SHARED_PYTHON ?= /usr/bin/python3
+QUICK := tests/bench tests/protocol tests/labs/files/test_judging.py tests/labs/files/test_fail_closed.py tests/web/test_guards.py
 
-.PHONY: demo serve test test-minimums lint simulators
+.PHONY: demo serve test test-minimums test-newest lint docs simulators check-slurm check-kubernetes check-image
 
 demo: $(VENV)/.installed
 	rm -rf runs/demo
@@ -16,7 +19,24 @@ test: $(VENV)/.installed-dev
 	$(BIN)/pytest -n 2 --dist loadfile
 
 test-minimums: $(VENV)-minimums/.installed
-	$(VENV)-minimums/bin/pytest -n 2 --dist loadfile tests/bench tests/protocol tests/labs/files/test_judging.py tests/labs/files/test_fail_closed.py tests/web/test_guards.py
+	$(VENV)-minimums/bin/pytest -n 2 --dist loadfile $(QUICK)
+
+test-newest: $(VENV)-newest/.installed
+	$(VENV)-newest/bin/pytest -n 2 --dist loadfile $(QUICK) tests/api tests/cluster/test_plugins.py
+
+docs: $(VENV)/.installed-dev
+	$(BIN)/sphinx-build --quiet --fresh-env --fail-on-warning --nitpicky docs site
+	@echo "Open site/index.html"
+
+# These need root, and programs that docs/running/clusters.md lists.
+check-slurm:
+	tests/deploy/slurm.sh $(SHARED_PYTHON)
+
+check-kubernetes:
+	tests/deploy/kubernetes.sh $(or $(KUBERAY),$(error set KUBERAY to a git clone of KubeRay)) v1.5.1 v1.7.0
+
+check-image:
+	tests/deploy/image.sh
 
 lint: $(VENV)/.installed-dev
 	$(BIN)/ruff check .
@@ -51,4 +71,9 @@ $(VENV)/.installed-dev: pyproject.toml constraints.txt | $(BIN)/python
 $(VENV)-minimums/.installed: pyproject.toml minimums.txt
 	$(PYTHON) -m venv $(@D)
 	$(@D)/bin/python -m pip install --quiet -c minimums.txt -e . httpx hypothesis jsonschema openpyxl pytest pytest-xdist
+	touch $@
+
+$(VENV)-newest/.installed: pyproject.toml constraints.txt
+	$(PYTHON_NEWEST) -m venv $(@D)
+	$(@D)/bin/python -m pip install --quiet -c constraints.txt -e . hatchling httpx hypothesis jsonschema openpyxl pytest pytest-xdist
 	touch $@

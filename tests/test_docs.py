@@ -4,15 +4,18 @@ import json
 import re
 import shlex
 import shutil
+import subprocess
+import sys
 from pathlib import Path
 
 import matplotlib.pyplot as plt
 import pytest
 
+import ggt_lab
 from tests.server import TOKEN, serving
 from tests.support import ROOT, answers, cli, latest_round, rows, save
 
-PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]
+PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/**/*.md"))]
 
 
 def export(out):
@@ -24,7 +27,7 @@ def export(out):
     save("\n".join(["Well,Cq", *lines, "H11,NaN", "H12,25", ""]), "export.csv")
 
 
-@pytest.mark.parametrize("page", PAGES, ids=lambda page: page.stem)
+@pytest.mark.parametrize("page", PAGES, ids=lambda page: page.relative_to(ROOT).as_posix())
 def test_the_examples_run(page):
     """`sh` blocks' ggt-lab lines and `python` blocks run; a block with a title is saved under that name."""
     shutil.copytree(ROOT / "protocols", "protocols")
@@ -51,10 +54,23 @@ def test_the_examples_run(page):
             cli(*words[1:], *quick, code=int(expected[1]) if expected else 0)
 
 
-def test_every_link_leads_somewhere():
-    for page in PAGES:
-        for target in re.findall(r"\]\((?!https?:)([^)#]+)", page.read_text()):
-            assert (page.parent / target).exists(), (page.name, target)
+def built(source):
+    words = [sys.executable, "-m", "sphinx", "--quiet", "--fail-on-warning", "--nitpicky", source, "site"]
+    return subprocess.run(words, capture_output=True, text=True, check=False)
+
+
+def test_the_site_has_every_public_name_and_refuses_a_broken_link():
+    """`make docs` builds it as it stands."""
+    for name in ("docs", "notebooks"):
+        shutil.copytree(ROOT / name, name)
+    shutil.copy(ROOT / "README.md", ".")
+    with Path("docs/commands.md").open("a") as page:
+        page.write("\n[A page](nowhere.md), and [a heading](protocol.md#nothing).\n")
+    told = built("docs")
+    assert told.returncode
+    assert re.findall(r"WARNING: .*?(nowhere|nothing|$)", told.stderr, re.MULTILINE) == ["nowhere", "nothing"]
+    reference = Path("site/research/api.html").read_text()
+    assert [name for name in ggt_lab.__all__ if f'id="ggt_lab.{name}"' not in reference] == ["__version__"]
 
 
 def test_the_notebook_runs_and_plots_its_waterfall():
