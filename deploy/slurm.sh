@@ -45,7 +45,8 @@ export port=$((20000 + SLURM_JOB_ID % 12 * 1000))
 # Runs until it is told to end. Its folder is its own: Ray's default is one for all users, and the first one owns it.
 ray_node() {
   folder=$(mktemp -d "$RAY_TMPDIR/ggt.XXXXXX") || exit
-  trap 'kill $(jobs -p) 2>/dev/null || true; wait; rm -rf "$folder"' EXIT
+  trap 'kill $! 2>/dev/null || true; wait; rm -rf "$folder"' EXIT
+  trap 'trap "" TERM; exit 143' TERM # both Slurm and this script send it, and the second would cut the tidying short
   # With no provider named in its home folder, Ray asks cloud metadata addresses where it runs.
   echo "provider: {type: local}" >"$folder/ray_bootstrap_config.yaml"
   # Without a size for the object store, Ray goes by the node's memory, and not by the job's.
@@ -91,8 +92,10 @@ print(sum(node["Alive"] for node in ray.nodes()))' "$host" "$port" 2>/dev/null |
   fail "Only ${count:-0} of $1 Ray nodes started; see Ray's messages above."
 }
 
-trap 'kill $(jobs -p) 2>/dev/null || true; wait' EXIT
 ray_node --head --node-ip-address="$host" --port="$port" --include-dashboard=false --disable-usage-stats &
+head=$!
+# The others are told through Slurm: a signal to srun would kill them before they have tidied up.
+trap 'scancel --signal=TERM "$SLURM_JOB_ID" || true; kill $head 2>/dev/null || true; wait' EXIT
 wait_for_nodes 1
 
 # The others go on when one of them is lost.

@@ -87,7 +87,10 @@ state() { scontrol show job "$job" | sed -n 's/.*JobState=\([A-Z_]*\).*/\1/p'; }
 has_ended() { [[ ! $(state) =~ PENDING|RUNNING|COMPLETING ]]; }
 named() { for id in $(ip netns pids "$1"); do ! grep -qsx "$2" "/proc/$id/comm" || echo "$id"; done; }
 is_at_work() { [ -n "$(named "$1" 'ray::run_batch.*')" ]; }
-is_clean() { [ "$(ip netns pids "$1")" = "$(cat "$1.pid")" ] && [ "$(on "$1" ls /tmp)" = ray ]; }
+is_clean() {
+  { ip netns pids "$1" | xargs ps -o comm= -p && on "$1" ls /tmp; } >"$1.left"
+  [ "$(cat "$1.left")" = $'slurmd\nray' ]
+}
 ends_as() {
   within 600 has_ended
   [ "$(state)" = "$1" ] || fail "job $job ended as $(state), and not as $1"
@@ -100,8 +103,10 @@ study() {
 }
 study "$TRIALS" >long.yaml
 study 12 >short.yaml
-as user1 ggt-lab simulate ../long.yaml --out local --in-process &>local.log
+as user1 ggt-lab simulate ../short.yaml --out compiled --in-process &>local.log
 as user2 ggt-lab simulate ../short.yaml --out local --in-process &>>local.log
+as user1 ggt-lab simulate ../long.yaml --out local --in-process &>>local.log &
+local_run=$!
 
 submit user1 first long cluster --time=1
 within 90 is_at_work node3
@@ -115,6 +120,7 @@ submit user1 second long cluster
 ends_as COMPLETED
 rest=$(sed -n 's/^Ran \([0-9]*\) new.*/\1/p' user1/second.log)
 ((0 < rest && rest < TRIALS)) || fail "the second job ran $rest of the $TRIALS trials"
+wait "$local_run"
 cmp user1/{local,cluster}/results.csv
 echo "Job $job: it ran the other $rest of $TRIALS trials, and results.csv equals the local run's"
 
