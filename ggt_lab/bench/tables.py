@@ -3,7 +3,7 @@
 import re
 import unicodedata
 from collections.abc import Callable, Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 
 from ggt_lab.base.errors import GgtLabError
 from ggt_lab.bench.numbers import Numbers
@@ -36,16 +36,19 @@ class Table:
     header: int  # its row
     columns: dict[str, int]
     rows: list[int]  # those that hold data
+    _numbers: dict[tuple[str, bool], Numbers] = field(default_factory=dict, init=False, repr=False, compare=False)
 
     def text(self, row: int, column: str) -> str:
         return cell(self.sheet.rows[row], self.columns.get(column))
 
     def numbers(self, column: str, *, small: bool = False) -> Numbers:
         """Where the column does not show its decimal mark, the table's other numbers may."""
-        own = Numbers((self.text(row, column) for row in self.rows), self.sheet.separator, small=small)
-        if own.mark is None:
-            others = (name for name in self.columns if name not in _NOT_NUMBERS)
-            own.mark = Numbers(self.text(row, name) for name in others for row in self.rows[:1000]).mark
+        if (own := self._numbers.get((column, small))) is None:
+            cells = (self.text(row, column) for row in self.rows)
+            own = self._numbers[column, small] = Numbers(cells, self.sheet.separator, small=small)
+            if own.mark is None:
+                others = (name for name in self.columns if name not in _NOT_NUMBERS)
+                own.mark = Numbers(self.text(row, name) for name in others for row in self.rows[:1000]).mark
         return own
 
 
