@@ -13,6 +13,7 @@ Where the likelihood peaks at 0 or at 1 there is no such root, and the open limi
 
 import math
 from collections.abc import Callable
+from functools import lru_cache
 from typing import NamedTuple
 
 import numpy as np
@@ -62,15 +63,20 @@ class Curve:
         return np.array([fires.clip(TINY), silent.clip(TINY), m * _binomial(at, m - 1, p) @ steps, bend])
 
 
+@lru_cache(maxsize=256)
+def _on_grid(assay: BaseAssay, size: int) -> Array:
+    return Curve(assay, size)(GRID)
+
+
 def estimate(assay: BaseAssay, sizes: Array, pools: Array, positive: Array) -> Rate:
     """For each size, the `pools` that were read, and how many of them were `positive`."""
     curves, n, y = [Curve(assay, int(size)) for size in sizes], pools[:, None], positive[:, None]
     if all(curve.is_flat for curve in curves):
         return Rate(None, 0.0, 1.0)
 
-    def statistics(p: Array) -> Array:
-        """The log likelihood, Firth's score, and the corrected score statistic."""
-        fires, silent, slope, bend = np.stack([curve(p) for curve in curves], axis=1)
+    def statistics(values: list[Array]) -> Array:
+        """From each size's curve: the log likelihood, Firth's score, and the corrected score statistic."""
+        fires, silent, slope, bend = np.stack(values, axis=1)
         weight = slope / (fires * silent)
         score, information = ((y * silent - (n - y) * fires) * weight).sum(0), (n * slope * weight).sum(0) + TINY
         skewness = (n * slope * weight**2 * (silent - fires)).sum(0) / information**1.5
@@ -78,28 +84,32 @@ def estimate(assay: BaseAssay, sizes: Array, pools: Array, positive: Array) -> R
         corrected = score / np.sqrt(information) - skewness * (Z_95**2 - 1) / 6
         return np.array([(y * np.log(fires) + (n - y) * np.log(silent)).sum(0), firth, corrected])
 
-    logs = statistics(GRID)[0]
+    def at(p: float) -> Array:
+        return statistics([curve(np.array([p])) for curve in curves])[:, 0]
+
+    def root(function: Callable[[Array], Array], start: float, end: int) -> float:
+        """Where a function of the statistics first falls below 0, from `start` towards `end`; or else `end`."""
+        ahead = np.flatnonzero(start < GRID) if end else np.flatnonzero(start > GRID)[::-1]
+        path, values = np.append(start, GRID[ahead]), np.append(function(at(start)), function(grid[:, ahead]))
+        if not len(below := np.flatnonzero(values < 0)):
+            return float(end)
+        if below[0] == 0:
+            return start
+        return float(brentq(lambda p: function(at(p)), *path[below[0] - 1 : below[0] + 1], xtol=1e-14))
+
+    grid = statistics([_on_grid(assay, int(size)) for size in sizes])
+    logs = grid[0]
     peak = float(GRID[logs.argmax()])
     if logs[0] >= logs.max() - 1e-6:  # with a faultless assay this gives Wilson's limit for all the individuals
-        hazard = -math.log1p(-min(_root(lambda p: statistics(p)[0] - logs[0] + Z_95**2, GRID[0], 1), GRID[-1]))
+        hazard = -math.log1p(-min(root(lambda own: own[0] - logs[0] + Z_95**2, GRID[0], 1), GRID[-1]))
         return Rate(0.0, 0.0, hazard / (1 + hazard))
     if logs[-1] >= logs.max() - 1e-6:
-        return Rate(None, _root(lambda p: statistics(p)[0] - logs[-1] - math.log(0.025), GRID[-1], 0), 1.0)
-    low = _root(lambda p: Z_95 - statistics(p)[2], peak, 0)
-    high = _root(lambda p: Z_95 + statistics(p)[2], peak, 1)
-    way = 1 if statistics(np.array([peak]))[1, 0] > 0 else 0
-    value = _root(lambda p: statistics(p)[1] * (1 if way else -1), peak, way)
+        return Rate(None, root(lambda own: own[0] - logs[-1] - math.log(0.025), GRID[-1], 0), 1.0)
+    low = root(lambda own: Z_95 - own[2], peak, 0)
+    high = root(lambda own: Z_95 + own[2], peak, 1)
+    way = 1 if at(peak)[1] > 0 else 0
+    value = root(lambda own: own[1] * (1 if way else -1), peak, way)
     return Rate(value if low < value < high else peak, low, high)
-
-
-def _root(function: Callable[[Array], Array], start: float, end: int) -> float:
-    """Where it first falls below 0 on the way from `start` to 0 or 1; that end if it never does."""
-    path = np.append(start, GRID[start < GRID] if end else GRID[start > GRID][::-1])
-    if not len(below := np.flatnonzero(function(path) < 0)):
-        return float(end)
-    if below[0] == 0:
-        return start
-    return float(brentq(lambda p: function(np.array([p]))[0], *path[below[0] - 1 : below[0] + 1], xtol=1e-14))
 
 
 def next_season(assay: BaseAssay, rate: Rate, precision: float, largest: int) -> tuple[int, int] | None:
