@@ -206,7 +206,7 @@ class Qpcr(BaseAssay):
         )
 
 
-@lru_cache(maxsize=64)
+@lru_cache(maxsize=512)  # an assay in doubt is tried at a hundred values
 def _levels(assay: Qpcr) -> Levels:
     """Whole cycles, and halves from two before `find_ct`: there, half a cycle decides whether a pool draws a copy."""
     fine = assay.covers_ct - 2
