@@ -82,7 +82,10 @@ def test_qpcr_does_not_understate_the_risk():
         max(risk - 1 + own.confidence, 0) / own.diagnostics.risk_error for own, risk in zip(found, risks, strict=True)
     ]
     assert np.mean(np.greater(too_low, 3)) < 0.03  # a rival that no chain met shows in no diagnostic
-    cleared = [
-        np.delete(np.c_[own.chances, exact], own.best, axis=0) for own, exact in zip(found, chances, strict=True)
-    ]
+    # A small chance's ratio has a long tail, with a standard deviation of 0.9. So each case is drawn 12 times.
+    again = (
+        (infer(own.evidence, prior, seed, 0.01), exact)
+        for seed, (own, exact) in enumerate([*zip(found, chances, strict=True)] * 12)
+    )
+    cleared = [np.delete(np.c_[own.chances, exact], own.best, axis=0) for own, exact in again]
     assert mean_ratio([pair for own in cleared for pair in own if pair[1] > 1e-3]) == pytest.approx([1, 1], abs=0.25)

@@ -37,8 +37,9 @@ def test_small_pools_clear_the_many_in_few_rounds(model, cap, pools, rounds):
 
 @pytest.mark.parametrize("model", [GOOD, {"model": "qpcr"}])
 def test_the_planner_spares_what_is_dear(model):
+    """At 32 trials, each margin is three standard errors or more."""
     transfers, rounds = (
-        means(campaigns(8, assay=model, costs={"pool": 1, **dear})) for dear in ({"transfer": 1}, {"round": 200})
+        means(campaigns(32, assay=model, costs={"pool": 1, **dear})) for dear in ({"transfer": 1}, {"round": 200})
     )
     assert transfers[2] < 0.85 * rounds[2]
     assert rounds[1] < 0.85 * transfers[1]
