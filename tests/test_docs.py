@@ -16,6 +16,7 @@ from tests.server import TOKEN, serving
 from tests.support import ROOT, answers, cli, latest_round, rows, save
 
 PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/**/*.md"))]
+GOES_ON_FROM = {"trouble.md": ["terminal.md"]}
 
 
 def export(out):
@@ -31,9 +32,8 @@ def export(out):
 def test_the_examples_run(page):
     """`sh` blocks' ggt-lab lines and `python` blocks run; a block with a title is saved under that name."""
     shutil.copytree(ROOT / "protocols", "protocols")
-    for language, title, code in re.findall(
-        r'^```(\w*)(?: title="(.+?)")?\n(.*?)^```', page.read_text(), re.MULTILINE | re.DOTALL
-    ):
+    text = "".join(own.read_text() for own in (*map(page.with_name, GOES_ON_FROM.get(page.name, ())), page))
+    for language, title, code in re.findall(r'^```(\w*)(?: title="(.+?)")?\n(.*?)^```', text, re.MULTILINE | re.DOTALL):
         if title:
             save(code, title)
         elif language == "python" and "GGT_LAB_TOKEN" in code:
