@@ -6,10 +6,17 @@ from pathlib import Path
 
 import pytest
 
+NAMES = (
+    "chromium-headless-shell",
+    "chromium",
+    "chromium-browser",
+    "google-chrome",
+)  # the first takes a third of the work
+
 
 @pytest.fixture(scope="module")
 def browser():
-    if not (chromium := shutil.which("chromium") or shutil.which("chromium-browser") or shutil.which("google-chrome")):
+    if not (chromium := next(filter(None, map(shutil.which, NAMES)), None)):
         pytest.skip("no Chromium on the PATH")
     from playwright.sync_api import sync_playwright
 
@@ -18,6 +25,7 @@ def browser():
         "--disable-component-update",
         "--disable-sync",
         "--disable-quic",
+        "--disable-gpu",
         "--host-resolver-rules=MAP * ~NOTFOUND, EXCLUDE 127.0.0.1",
     ]
     with sync_playwright() as playwright:

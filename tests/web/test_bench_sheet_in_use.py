@@ -93,9 +93,11 @@ def test_an_interruption_overrules_marks_that_ran_ahead(bench):
     bench.shows("S6", 5)
 
 
-def test_a_plate_that_is_made_again_starts_from_nothing_each_time(bench):
+@pytest.mark.parametrize("is_served", [True, False])
+def test_a_plate_that_is_made_again_starts_from_nothing_each_time(page, server, is_served):
+    bench = bench_for(page, server, is_served, SMALL | {"samples": 16})
     for reason in ("dropped it", "spilt it"):
-        bench.do(96)
+        bench.do(16)
         bench.shows("✓ All samples done")
         until(lambda: bench.page.evaluate("!data.served || !unsent()"))
         bench.campaign.amend(reason=reason, repipetted="R1-Plate1")
