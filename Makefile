@@ -6,7 +6,7 @@ PYTHON_NEWEST ?= python3.14
 SHARED_PYTHON ?= /usr/bin/python3
 QUICK := tests/bench tests/protocol tests/labs/files/test_judging.py tests/labs/files/test_fail_closed.py tests/web/test_guards.py
 
-.PHONY: demo serve test test-minimums test-newest lint docs simulators check-slurm check-kubernetes check-image
+.PHONY: demo serve test test-slow test-minimums test-newest lint docs simulators check-slurm check-kubernetes check-image
 
 demo: $(VENV)/.installed
 	rm -rf runs/demo
@@ -16,7 +16,10 @@ serve: $(VENV)/.installed
 	$(BIN)/ggt-lab serve runs --practice
 
 test: $(VENV)/.installed-dev
-	$(BIN)/pytest -n 2 --dist loadfile
+	$(BIN)/pytest -n 2 --dist loadfile -m "not slow"
+
+test-slow: $(VENV)/.installed-dev
+	$(BIN)/pytest -n 2 --dist loadfile -m slow
 
 test-minimums: $(VENV)-minimums/.installed
 	$(VENV)-minimums/bin/pytest -n 2 --dist loadfile $(QUICK)

@@ -50,6 +50,7 @@ def test_an_embedded_run_touches_only_loopback_and_gives_the_same_result():
     assert [host for host in set(hosts) if not ipaddress.ip_address(host).is_loopback] == []
 
 
+@pytest.mark.slow
 def test_a_campaign_outlives_its_actors_and_workers(monkeypatch):
     expected = in_process(
         SIMULATED | {"samples": 2000, "prevalence": 0.002, "stages": [{"screen": {"pools": 700}}, "refine"]}
@@ -69,6 +70,7 @@ def test_a_campaign_outlives_its_actors_and_workers(monkeypatch):
 
 
 @pytest.mark.parametrize("ending", [signal.SIGINT, signal.SIGKILL])
+@pytest.mark.slow
 def test_no_ray_process_outlives_its_driver(ending):
     running = spawn("run", save(SIMULATED), preexec_fn=lambda: signal.signal(signal.SIGINT, signal.SIG_DFL))
     family = Family(running.pid)
@@ -80,11 +82,13 @@ def test_no_ray_process_outlives_its_driver(ending):
     cli("run", "protocol.yaml", "--in-process")  # the dead process's lock does not block
 
 
+@pytest.mark.slow
 def test_clearing_up_spares_a_driver_whose_words_hold_rays_name():
     out, _ = finish(spawn("run", save(SIMULATED), "--out", "ray/tray-7", "--json"))
     assert json.loads(out)["status"] == "done"
 
 
+@pytest.mark.slow
 def test_a_waiting_run_holds_no_ray_and_starts_it_again():
     running = spawn("run", save(FILES), "--out", "run")
     family = Family(running.pid)

@@ -6,6 +6,8 @@ import sys
 
 import pytest
 
+pytestmark = pytest.mark.slow
+
 OPENING = {
     "the server's": "host = SharedHost(stack.enter_context(connect(None)))",
     "a robot's": "host = stack.enter_context(closing(RayHost()))",

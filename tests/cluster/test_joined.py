@@ -16,6 +16,8 @@ from tests.cluster.processes import Family
 from tests.cluster.test_plugins import METHODS
 from tests.support import RULE, SMALL, cli, finish, refusal, save, spawn, status, until
 
+pytestmark = pytest.mark.slow
+
 STUDY = {"protocol": SMALL | {"lab": {"positives": 2}}, "trials": 40, "sweep": {"lab.positives": [1, 2, 3]}}
 
 SCRIPT = """

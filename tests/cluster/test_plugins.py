@@ -6,7 +6,11 @@ import subprocess
 import sys
 from pathlib import Path
 
+import pytest
+
 from tests.support import cli, finish, refusal, rows, save, spawn
+
+pytestmark = pytest.mark.slow
 
 METHODS = """
 import numpy as np

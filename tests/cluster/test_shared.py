@@ -1,8 +1,12 @@
 """The server, on one real Ray."""
 
+import pytest
+
 from tests.cluster.processes import Family
 from tests.server import serving
 from tests.support import TRUTH, until
+
+pytestmark = pytest.mark.slow
 
 LONG = {"samples": 20_000, "prevalence": 0.1, "assay": {"model": "linear", "scale": 9}, "lab": {"prevalence": 0.1}}
 

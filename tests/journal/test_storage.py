@@ -91,6 +91,7 @@ def test_a_full_or_read_only_disk_is_named_and_nothing_is_lost(spoil, words):
     assert contents("after") == contents("run")
 
 
+@pytest.mark.slow
 def test_kills_lose_nothing():
     done = subprocess.run(
         [sys.executable, "-m", "tests.crashes", "--every", "9", "--random", "8"],

@@ -13,6 +13,8 @@ from tests.support import cli, rows, save
 from tests.web.test_accounts import PASSWORD
 from tests.web.test_in_chromium import SEEDED, downloaded, hand_in, look, next_state, press
 
+pytestmark = pytest.mark.slow
+
 WIDTHS = pytest.mark.parametrize("width", [768, 1280], ids=["tablet", "laptop"])
 WELLS = [f"{row}{column}" for row in "ABCDEFGH" for column in range(1, 13)]
 KIT = {"Flu A": {"T17": 24.0}, "RSV": {"T60": 27.0}, "hMPV": {}}

@@ -9,6 +9,8 @@ from playwright.sync_api import expect
 from tests.support import WARD, rows
 from tests.web.test_bench_sheet_in_use import bench_for
 
+pytestmark = pytest.mark.slow
+
 PROTOCOL = WARD | {"pooling": {"max_pool_size": 16, "pipette": {"channels": 12}}, "prevalence": 0.03}
 
 

@@ -8,6 +8,8 @@ from playwright.sync_api import expect
 import ggt_lab
 from tests.support import SMALL, TRUTH, save, until
 
+pytestmark = pytest.mark.slow
+
 expect.set_options(timeout=120_000)
 
 

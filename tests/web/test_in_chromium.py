@@ -4,6 +4,7 @@ import sys
 from pathlib import Path
 
 import openpyxl
+import pytest
 from playwright.sync_api import expect
 
 from tests.server import TOKEN, serving
@@ -78,6 +79,7 @@ def workbook():
     return "monday.xlsx"
 
 
+@pytest.mark.slow
 def test_from_a_workbook_to_a_signed_report(page):
     with serving("runs", "--in-process", launcher=SEEDED) as server:
         page.goto(server.url)

@@ -1,9 +1,12 @@
+import pytest
 from playwright.sync_api import expect
 
 from tests.server import serving
 from tests.support import readout, rows
 from tests.web.test_in_chromium import SEEDED, downloaded, hand_in, look, next_state, press
 from tests.workbench import sheet
+
+pytestmark = pytest.mark.slow
 
 
 def begin(page, server, names, template):

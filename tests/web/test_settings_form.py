@@ -19,6 +19,8 @@ from tests.support import ASSAYS as SOME_ASSAYS
 from tests.support import until
 from tests.web.forms import checked, draft, fields_of, send, start, started, text_of
 
+pytestmark = pytest.mark.slow
+
 
 def protocol_of(server, campaign):
     return read_record(server.folder_of(campaign)).setup.protocol

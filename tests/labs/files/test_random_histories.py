@@ -15,6 +15,8 @@ from tests.labs.files.test_amending import started
 from tests.support import cli, readout, status
 from tests.workbench import LAB, calls, sheet
 
+pytestmark = pytest.mark.slow
+
 
 class Killed(BaseException):
     pass
