@@ -98,7 +98,9 @@ def follow_ups(inputs: StageInput, found: Posterior, chosen: list[Array], goal: 
     new = [at for at in found.discord.unexplained if (latest[pools[at]] <= rounds[at]).all()]
     # The planner may choose whom to test of a lead, if those carry most of its chance.
     left_out = found.backed * np.where(planned > 0, -1, 1)
-    owed = [pools[at][planned[pools[at]] == 0] for at in new if at not in found.leads or left_out[pools[at]].sum() > 0]
+    due = [pools[at] for at in new if at not in found.leads or left_out[pools[at]].sum() > 0]
+    parts = {part.tobytes(): part for members in due for part in _to_repeat(found, members)}
+    owed = [members[planned[members] == 0] for members in parts.values()]
     owed += [*late[found.in_scope[late] > inputs.error / 4, None]]
     owed += [np.array([sample]) for sample, times in evidence.in_grey_zone.items() if times < GREY_TESTS]
     left, repeats = inputs.uses_left - planned, []
@@ -111,3 +113,12 @@ def follow_ups(inputs: StageInput, found: Posterior, chosen: list[Array], goal: 
         *repeats,
         *best[(1 - found.probabilities[best] > goal) & (planned[best] == 0) & inputs.can_go_alone[best], None],
     ]
+
+
+def _to_repeat(found: Posterior, members: Array) -> list[Array]:
+    """A pool that was read twice would only say the same a third time. So its likeliest sample then goes alone."""
+    pools = found.evidence.pools
+    if len(members) < 2 or ((pools.count(members) == len(members)) & (pools.sizes() == len(members))).sum() < 2:
+        return [members]
+    is_likeliest = members == members[found.probabilities[members].argmax()]
+    return [members[is_likeliest], members[~is_likeliest]]

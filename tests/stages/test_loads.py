@@ -1,6 +1,7 @@
 """Planning under the qpcr assay."""
 
 import json
+from collections import Counter
 from itertools import islice
 from pathlib import Path
 
@@ -22,6 +23,15 @@ from tests.support import PAPER, QPCR, WARD, cli, ct_lab, refusal, rows, save
 
 def run(lab, **keys):
     return ggt_lab.run(QPCR | keys, lab, in_process=True)
+
+
+def test_a_pool_is_not_repeated_round_after_round_for_a_weak_positive_that_is_not_sure_enough_to_list():
+    weak = {"samples": 96, "prevalence": 0.02, "error": 1e-4, "lab": {"positives": 3, "cts": [35, 35.5, 36]}}
+    setup = load_setup(Document(WARD | {"assay": {"model": "qpcr"}} | weak, "weak"))
+    for seed in range(60):
+        fired = (own.pools.listed().select(own.outcomes > 0) for own in play(setup.seeded(seed)).rounds)
+        times = Counter(pool.tobytes() for pools in fired for pool in pools if len(pool) > 1)
+        assert max(times.values(), default=0) <= 2
 
 
 def test_a_weak_positive_beside_a_strong_one_is_found_with_its_load():
