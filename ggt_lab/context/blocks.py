@@ -5,6 +5,7 @@ line with the samples. The screen keeps its pools within stretches of the sheet.
 pools themselves, as their connected components, so that a pool which an amendment made across two blocks joins them.
 """
 
+import math
 from dataclasses import replace
 from typing import NamedTuple
 
@@ -25,6 +26,7 @@ LEAST_WITH_LOADS = 500  # whose sampler costs more
 SMALLEST_SPLIT = 3_000  # samples
 POSITIVES = 10  # expected in a block, at least; unless it already fills POOLS_ACROSS pools once over
 POOLS_ACROSS = 30
+HINTS_TO_A_DOUBLING = 4  # the hint is rounded, so that a block with no new readings is asked just what it was before
 
 
 class Block(NamedTuple):
@@ -108,4 +110,5 @@ def _hinted(inputs: StageInput) -> Settings:
     count = counts[-1] if counts else None if settings.prevalence else inputs.estimate.count
     if count is None or settings.targets:
         return settings
-    return replace(settings, prevalence=min(max(count, 0.5) / settings.samples, 0.9))
+    rounded = 2 ** (round(HINTS_TO_A_DOUBLING * math.log2(max(count, 0.5))) / HINTS_TO_A_DOUBLING)
+    return replace(settings, prevalence=min(rounded / settings.samples, 0.9))

@@ -7,7 +7,7 @@ import numpy as np
 from ggt_lab.base.arrays import Array, offsets
 from ggt_lab.context.interface import StageInput
 from ggt_lab.context.liquid import drawn_by
-from ggt_lab.context.settings import Settings
+from ggt_lab.context.settings import UNLIMITED, Settings
 from ggt_lab.pools.rounds import Drawn, History, Round
 from ggt_lab.pools.sets import Listed
 from ggt_lab.pools.strokes import Strokes
@@ -77,7 +77,7 @@ def narrowed(settings: Settings, inputs: StageInput, samples: Array, history: Hi
         samples=len(samples),
         priors=own(settings.priors),
         max_uses=None if settings.max_uses is None else inputs.uses_left[samples] + used,
-        rounds_apart=settings.rounds_apart + len(inputs.history) - len(history),
+        rounds_apart=settings.rounds_apart + (len(inputs.history) - len(history)) * (settings.max_rounds < UNLIMITED),
         design=None,
         bench=settings.bench and settings.bench.among(samples),
         liquid=liquid,

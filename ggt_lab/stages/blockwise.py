@@ -4,7 +4,9 @@ Each block plans for its share of `error`. The campaign ends once their risks ad
 many blocks that end below their share make room for the few that are slow.
 """
 
+import hashlib
 import math
+import pickle
 from dataclasses import replace
 from typing import Any, NamedTuple
 
@@ -42,6 +44,10 @@ class Answer(NamedTuple):
     notes: dict[str, Any]
     disproves: bool  # its readings are impossible under the assay
     is_contradicted: bool  # that, or one of its plates has failed
+    is_at_rest: bool  # it would ask for nothing under any limits
+
+
+_at_rest: dict[bytes, Answer] = {}  # of the last question. It only spares work: an answer is a function of its key.
 
 
 def _answer(question: Question, inputs: StageInput) -> Answer:
@@ -65,7 +71,19 @@ def _answer(question: Question, inputs: StageInput) -> Answer:
     # A block that asks for pools gets them, unless the campaign is sure enough, and then its lenient calls are too.
     goes_on = isinstance(pools, Listed) and len(pools) > 0
     calls = (standing.outline, lenient.outline) if goes_on else (standing.calls, lenient.calls)
-    return Answer(risk, *calls, is_content, pools, standing.notes(), disproves, standing.is_contradicted)
+    rests = pools is None and not standing.odd_plates
+    return Answer(risk, *calls, is_content, pools, standing.notes(), disproves, standing.is_contradicted, rests)
+
+
+def _answers(inputs: StageInput, blocks: list[Block], question: Question) -> list[Answer]:
+    """Late rounds touch few blocks, and the others need not be decoded again."""
+    keys = [hashlib.sha256(pickle.dumps((question._replace(limits=None), own.inputs))).digest() for own in blocks]
+    known = _at_rest.copy()
+    asked = {key: block.inputs for key, block in zip(keys, blocks, strict=True) if key not in known}
+    known.update(zip(asked, inputs.workers(_answer, question, [*asked.values()]), strict=True))
+    _at_rest.clear()
+    _at_rest.update({key: known[key] for key in keys if known[key].is_at_rest})
+    return [known[key] for key in keys]
 
 
 def by_blocks(inputs: StageInput, blocks: list[Block], spec: AnyStage | None) -> NextRound | Finding:
@@ -74,7 +92,7 @@ def by_blocks(inputs: StageInput, blocks: list[Block], spec: AnyStage | None) ->
     question = Question(
         spec, limits and _of_one_block(inputs, limits, len(blocks)), inputs.error, not inputs.own_rounds
     )
-    answers = inputs.workers(_answer, question, [block.inputs for block in blocks])
+    answers = _answers(inputs, blocks, question)
     rule = inputs.settings.release
     is_sure = bool(rule.below or rule.textbook) or sum(answer.risk for answer in answers) <= inputs.error
     if any(answer.is_contradicted for answer in answers) and inputs.is_last:

@@ -14,6 +14,7 @@ from ggt_lab.labs.simulation import simulated_lab
 from ggt_lab.preparation.protocol_checks import load_setup
 from ggt_lab.protocol.document import Document
 from ggt_lab.release.panel import PanelAssessment
+from ggt_lab.stages import blockwise
 from ggt_lab.stages.blockwise import by_blocks
 from ggt_lab.studies.trials import DONE, EXACT, RIGHT, ROUNDS, play, score
 from tests.support import WARD, honest_lab, rows
@@ -45,6 +46,24 @@ def test_the_blocks_together_say_what_one_posterior_of_all_samples_says():
     assert (len(blocks), apart.positives.tolist()) == (3, whole.positives.tolist())
     assert 1 - apart.confidence == pytest.approx(1 - whole.confidence, rel=0.3)
     assert np.argmax(apart.counts) == len(apart.positives)
+
+
+def test_a_block_with_no_new_readings_is_not_decoded_again_and_that_changes_nothing():
+    def played(forgets):
+        asked = []
+
+        def workers(function, shared, items):
+            asked.extend(items)
+            return in_turn(function, shared, items)
+
+        own, forget = setup(samples=8000), blockwise._at_rest.clear
+        forget()
+        record = advance(Journal.in_memory(own), InProcess(workers), simulated_lab(own), forget if forgets else None)
+        return len(asked), [r.pools.members.tolist() for r in record.rounds], record.calls.confidence
+
+    (fewer, *remembering), (more, *resumed) = played(False), played(True)
+    assert fewer < more
+    assert remembering == resumed
 
 
 def test_the_order_in_which_blocks_are_worked_changes_nothing():
