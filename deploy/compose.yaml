@@ -8,7 +8,8 @@
 # The server too, at https://localhost:8410. User 1000 must be able to read the certificate and its key.
 #   export GGT_LAB_TOKEN=$(openssl rand -hex 32) GGT_LAB_CERT=$PWD/cert.pem GGT_LAB_KEY=$PWD/key.pem
 #   docker compose -f deploy/compose.yaml --profile server up --build -d
-# For other machines, set GGT_LAB_LISTEN=0.0.0.0, and GGT_LAB_NAME to the name on the certificate.
+#   docker compose -f deploy/compose.yaml exec server ggt-lab user add /data/runs NAME --role admin --url https://localhost:8410
+# Back up the volume `data`. For other machines, set GGT_LAB_LISTEN=0.0.0.0, and GGT_LAB_NAME to the name on the certificate.
 name: ggt-lab
 
 x-node: &node

@@ -1,6 +1,9 @@
-# A study as a job of KubeRay 1.5.1 or later. Push the image where your cluster can pull it, and name it below.
+# A study as a job of KubeRay 1.5.1 or later. Put it in protocols/, build the image, and push it where your cluster can
+# pull it. Then set both `image` lines below, and the study and its --out in `entrypoint`.
 #   kubectl apply -f deploy/volume.yaml
 #   kubectl apply -f deploy/rayjob.yaml
+#   kubectl logs -f job/ggt-lab-study
+# Its pods end with it, so fetch.yaml fetches the results.
 # A RayJob that has finished or failed never runs again. To resume or extend its study, delete the job and apply it anew:
 #   kubectl delete -f deploy/rayjob.yaml && kubectl apply -f deploy/rayjob.yaml
 apiVersion: ray.io/v1

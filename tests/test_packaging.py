@@ -41,7 +41,7 @@ def test_an_installed_copy_runs_a_campaign(source, tmp_path):
 
 def test_the_deployment_files_keep_the_cluster_closed():
     deploy = ROOT / "deploy"
-    for path in set(deploy.iterdir()) - {deploy / "volume.yaml"}:
+    for path in set(deploy.iterdir()) - {deploy / "volume.yaml", deploy / "fetch.yaml"}:  # these start no Ray
         text = path.read_text()
         assert re.search(r"RAY_AUTH_MODE(=|: )token|mode: token", text), path
         assert re.search(r'RAY_USAGE_STATS_ENABLED(=|: |, value: )"?0', text), path

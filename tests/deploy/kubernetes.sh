@@ -54,6 +54,7 @@ for group in headGroupSpec 'workerGroupSpecs[0]'; do
   echo '{"apiVersion": "v1", "kind": "Pod", "metadata": {"generateName": "ray-"}, "spec": '"$(field "$group.template.spec")}" |
     k create --validate=strict -f -
 done
+k apply --validate=strict -f "$root/deploy/fetch.yaml"
 
 if sed s/shutdownAfterJobFinishes/shutDownAfterJobFinishes/ "$job" | k apply --validate=strict -f - &>refusal.log; then
   fail "a misspelt key was admitted"
