@@ -1,6 +1,7 @@
 """One campaign, in its run folder."""
 
 import asyncio
+import os
 import threading
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from contextlib import closing, contextmanager, nullcontext
@@ -63,7 +64,8 @@ class Campaign:
     ) -> Self:
         """Start a campaign in the folder `out`, or resume the one that is there. Nothing is planned until `advance`.
 
-        `samples` are ids, in place of the protocol's. With no `lab` here or in the protocol, it is a files lab.
+        `samples` are ids, in place of the protocol's. With no `lab` here or in the protocol, you `submit` the
+        readings. It then issues at most twice as many pools as samples, unless you set `pooling.max_pools`.
         """
         setup, source = prepared(protocol, Path(out), lab is not None, samples, files_by_default=True)
         return cls.from_setup(setup, Path(out), source, lab, by)
@@ -76,7 +78,10 @@ class Campaign:
         return campaign
 
     def advance(self, *, in_process: bool = False, address: str | None = None, wait: bool = False) -> Result:
-        """Plan and decode until the campaign ends or a round needs readouts. With `wait`, watch the inbox for them."""
+        """Plan and decode until the campaign ends or a round needs readouts, and return the `Result` so far.
+
+        With `wait`, it watches the folder's inbox for readouts, and goes on.
+        """
         with closing(make_host(in_process, address)) as host:
             return result_of(self.drive(host, wait=wait))
 
@@ -92,18 +97,20 @@ class Campaign:
         return result_of(record)
 
     def round(self) -> dict[str, Any] | None:
-        """The round that waits, or None.
+        """The round that waits, as a dict, or None.
 
-        It has its number as `round`, and `pools`: each one's `id`, `plate`, `well`, `samples`, plate `label`,
+        Its `round` is its number. Each of its `pools` is a dict of `id`, `plate`, `well`, `samples`, plate `label`,
         `volume_ul` of a transfer, and whether it is `awaited`.
         """
         return waiting_round(self.record())
 
     def submit(self, *readouts: PathLike | Mapping[str, Any] | Upload, **options: Any) -> list[intake.Receipt]:
-        """Hand in files, or mappings from a pool's id to a callable's answer: all of them, or none.
+        """Hand in readouts, for all or part of a round. If one is refused, none is recorded.
 
-        The options are those of `ggt-lab submit`: plate, from_plate, target, turned, anyway, dry_run, replace, reason,
-        void and by. Each readout gets a receipt, with the `new` and `replaced` pools counted, and its `warnings`.
+        A readout is a file, or a mapping from pools' ids to True, False, None for a failed well, a Ct or a signal. The
+        options are those of `ggt-lab submit --help`: plate, from_plate, target, turned, anyway, dry_run, replace,
+        reason, void and by. Returns a receipt for each readout, which counts its `new` and `replaced` pools, and lists
+        its `warnings`.
         """
         request, setup = Request(**_texts_checked(options)), self.record().setup
         self.record().check_not_cancelled()
@@ -116,8 +123,8 @@ class Campaign:
     def amend(self, *, reason: str, add: PathLike | Upload | None = None, **what: Any) -> list[str]:
         """Record what happened at the bench, and return in words what follows from it.
 
-        The options are those of `ggt-lab amend`: drop, from_round, pool, without, `with_`, spoilt, repipetted, add,
-        pipetted_to, repeat, undo, in_pools, rejected, skipped_stroke, turned_rack, dead_channel, round and by. For
+        The options are those of `ggt-lab amend --help`: drop, from_round, pool, without, `with_`, spoilt, repipetted,
+        add, pipetted_to, repeat, undo, in_pools, rejected, skipped_stroke, turned_rack, dead_channel, round and by. For
         `--not-in-pools`, give `in_pools=False`.
         """
         what |= {key: [what[key]] for key in ("drop", "without", "with_") if isinstance(what.get(key), str)}
@@ -251,4 +258,6 @@ def _texts_checked(options: dict[str, Any]) -> dict[str, Any]:
 
 
 def _upload(file: PathLike | Upload) -> Upload:
+    if not isinstance(file, str | os.PathLike | Upload):
+        raise GgtLabError(f"{file!r:.60} is no file; give a path or, for a readout, a mapping from pools' ids")
     return file if isinstance(file, Upload) else Upload.of(Path(file))

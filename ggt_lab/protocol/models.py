@@ -139,7 +139,7 @@ class Target(Model):
 
 
 class Protocol(Model):
-    """A pooled testing campaign. docs/protocol.md describes its keys."""
+    """A pooled testing campaign, such as `Protocol(samples=96, prevalence=0.02)`. Its keys are a protocol file's."""
 
     version: Literal[1] = 1
     name: str | None = None

@@ -48,17 +48,22 @@ _CHANGE_NOTHING = ("signature", "file", "rejection", "robot", "progress")
 
 @dataclass(frozen=True)
 class Result:
-    """Where a campaign stands. Its attributes are the keys of `result.json`, which docs/commands.md describes."""
+    """Where a campaign stands. Its attributes are the keys of `result.json`. `calls.csv` has each sample's chance."""
 
     status: Status
+    """`done`, `waiting` for readouts, `inconclusive` or `cancelled`."""
     positives: list[str]
+    """The ids of the samples that are called positive."""
     undetermined: list[str]
     """Neither in `positives` nor cleared. While a campaign waits, that is all who are not released."""
     confidence: float | None
     """The chance that `positives` is exactly right, or None where the decoder cannot say."""
     pools: int
+    """How many were issued."""
     rounds: list[dict[str, Any]]
+    """Each one's `round`, `stage` and number of `pools`."""
     estimated_count: int | None
+    """The `estimate` stage's answer."""
     unsure_positives: list[str]
     """Those of `positives` whose own probability falls short of 1 − error."""
     confidence_basis: str | None
@@ -66,8 +71,11 @@ class Result:
     count_probabilities: list[float] | None
     """The chance of 0, 1, 2, ... positives."""
     suspect_pools: list[str]
+    """Those whose readings disagree with `positives`."""
     warnings: list[str]
+    """In words. Read them all, also when it is `done`."""
     lom: list[dict[str, Any]]
+    """In the paper's mode: each counting round's `count`, `pools` and `verdict`, and more."""
     simulation: dict[str, list[str]] | None
     """From a simulated lab: the samples `planted`, those `missed`, and the `false` calls."""
     covers_ct: float | None = None

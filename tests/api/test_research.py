@@ -60,6 +60,7 @@ def test_a_failed_well_is_no_negative():
         (lambda: ggt_lab.decode(2 * GRID, GRID[:, 6], {}), "holds 2"),
         (lambda: ggt_lab.decode(GRID[0], [True], {}), r"shape \(16,\)"),
         (lambda: ggt_lab.decode(GRID, GRID[:, 6], {}, error=5), "error is 5"),
+        (lambda: ggt_lab.Campaign.start({"samples": 8}, "run").submit([True]), r"\[True\] is no file"),
         (lambda: ggt_lab.bounds("many", 2, {}), "samples is 'many'"),
         (lambda: ggt_lab.plan(PROTOCOL, positives=1, prevalence=0.1), "not both"),
         (lambda: ggt_lab.simulate(STUDY | {"trails": 1}), "study: unknown key 'trails'"),
