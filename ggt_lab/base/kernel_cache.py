@@ -49,7 +49,7 @@ def cache_folder() -> Path | None:
 @cache
 def note_compiling() -> None:
     """Once in a process."""
-    logging.getLogger("ggt_lab").info("Compiling the kernels. That is done only once, and takes up to half a minute.")
+    logging.getLogger("ggt_lab").info("Compiling code at its first use here. That takes up to half a minute.")
 
 
 def _private_folder() -> Path:

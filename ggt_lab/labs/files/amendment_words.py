@@ -115,7 +115,7 @@ def _of_the_pools(before: Record, after: Record) -> Iterator[str]:
         sizes = new.pools.sizes()
         shrunk = np.flatnonzero(sizes < old.pools.sizes()).tolist()
         if left := [new.pool_id(at) for at in shrunk if np.isin(dropped, old.pools.listed()[at]).any()]:
-            yield f"That takes it out of {listed(left, 12)}. If it did get into one, amend that pool (--pool, --with)."
+            yield f"That takes it out of {listed(left, 12)}. If it did get into one, amend that pool (--with)."
         if volumes and volumes.min_pool:
             filled = {at: sizes[at] * volumes.transfer_into(len(issued.pools.listed()[at])) for at in shrunk}
             if short := [new.pool_id(at) for at in shrunk if unread(new)[at] and filled[at] < volumes.min_pool - SLACK]:

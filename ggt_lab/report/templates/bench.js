@@ -73,7 +73,7 @@ function follow(newer, refusal) {
   go(!isAfresh && step && left(step).length ? was : firstLeft());
   const then = current === null ? `No ${data.unit} is left.` : `Go on with ${current}.`;
   if (refusal) stop("Not recorded", refusal);
-  else if (isAfresh) stop("The round was amended", `A plate was made again, or the pipetting was interrupted. ${then}`);
+  else if (isAfresh) stop("The round was amended", `What is left to pipette has changed. ${then}`);
   else if (was !== null && !step) stop("Do not pipette it", `${was} was taken out of this round. ${then}`);
   else if (was !== null && !left(step).length) stop("Do not pipette it", `${was} was marked as done elsewhere. ${then}`);
   else if (wasStopped) stop(...warning);
