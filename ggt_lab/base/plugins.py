@@ -4,6 +4,9 @@ An installed package's function goes by its entry point's name. One that a progr
 `name@fingerprint`, and is kept here. No text can lead to code in any other way.
 """
 
+import hashlib
+import io
+import pickle
 import platform
 import re
 import sys
@@ -34,6 +37,17 @@ class _Reference(str):
         if self in _given and self not in _pickled:
             _pickled[self] = _by_value(_given[self], name_of(self))
         return _arrived, (str(self), _pickled.get(self))
+
+
+class _ByName(pickle.Pickler):
+    def reducer_override(self, thing: Any) -> Any:
+        return (str, (str(thing),)) if isinstance(thing, _Reference) else NotImplemented
+
+
+def digest_of(data: object) -> bytes:
+    """Unlike data never share one. A function counts by its reference, so it need not be fit to travel."""
+    _ByName(pickled := io.BytesIO()).dump(data)
+    return hashlib.sha256(pickled.getvalue()).digest()
 
 
 def _arrived(reference: str, pickled: bytes | None) -> _Reference:

@@ -4,14 +4,13 @@ Each block plans for its share of `error`. The campaign ends once their risks ad
 many blocks that end below their share make room for the few that are slow.
 """
 
-import hashlib
 import math
-import pickle
 from dataclasses import replace
 from typing import Any, NamedTuple
 
 import numpy as np
 
+from ggt_lab.base.plugins import digest_of
 from ggt_lab.context.blocks import Block, blocks_of
 from ggt_lab.context.interface import Finding, NextRound, StageInput
 from ggt_lab.inference.blocks import of_all_blocks
@@ -77,7 +76,7 @@ def _answer(question: Question, inputs: StageInput) -> Answer:
 
 def _answers(inputs: StageInput, blocks: list[Block], question: Question) -> list[Answer]:
     """Late rounds touch few blocks, and the others need not be decoded again."""
-    keys = [hashlib.sha256(pickle.dumps((question._replace(limits=None), own.inputs))).digest() for own in blocks]
+    keys = [digest_of((question._replace(limits=None), own.inputs)) for own in blocks]
     known = _at_rest.copy()
     asked = {key: block.inputs for key, block in zip(keys, blocks, strict=True) if key not in known}
     known.update(zip(asked, inputs.workers(_answer, question, [*asked.values()]), strict=True))

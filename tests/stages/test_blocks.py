@@ -1,3 +1,4 @@
+import threading
 from collections import Counter
 
 import numpy as np
@@ -64,6 +65,17 @@ def test_a_block_with_no_new_readings_is_not_decoded_again_and_that_changes_noth
     (fewer, *remembering), (more, *resumed) = played(False), played(True)
     assert fewer < more
     assert remembering == resumed
+
+
+def test_blocks_in_process_take_a_function_that_cannot_be_pickled():
+    lock = threading.Lock()
+
+    def diluted(positives, size):
+        with lock:
+            return 0.01 + 0.98 * (1 - 0.5 ** (200 * positives / size))
+
+    protocol = LARGE | {"assay": diluted, "prevalence": 0.002, "lab": {"positives": 6}}
+    assert ggt_lab.run(protocol, in_process=True).status == "done"
 
 
 def test_the_order_in_which_blocks_are_worked_changes_nothing():
