@@ -150,6 +150,14 @@ def test_no_amendment_moves_the_place_or_the_marks(bench, kind):
     bench.shows("S13" if kind == "drop after" else "S12")
 
 
+def test_a_file_keeps_its_marks_where_the_browser_loses_its_store(page, server):
+    bench = bench_for(page, server, False, SMALL | {"samples": 16})
+    bench.do(3)
+    page.evaluate("localStorage.clear()")
+    page.reload()
+    bench.shows("S4", 3)
+
+
 def test_a_key_in_an_older_tab_neither_puts_the_place_back_nor_marks_anything(bench):
     older = bench.opened()
     bench.do(5)

@@ -30,7 +30,7 @@ function show() {
   const step = stepOf(current), total = state.steps.length, done = state.steps.filter((own) => !left(own).length).length;
   const isDone = step && !left(step).length, undone = isDone ? current : latest?.id, isOpen = state.status === "open";
   told = instruction();
-  remember({ current: isDone ? null : current, scanned, makings: JSON.stringify(state.makings) });
+  remember({ current: isDone ? null : current, scanned, makings: JSON.stringify(state.makings), marks: JSON.stringify(marks) });
   Object.assign(byId("progress"), { max: total, value: done });
   byId("amended").hidden = !state.amended;
   byId("transfers").textContent = state.steps.reduce((sum, own) => sum + Math.max(own[2].length, own[3].length), 0).toLocaleString("en");

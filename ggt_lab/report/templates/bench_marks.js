@@ -7,10 +7,10 @@ const pause = (seconds) => new Promise((resolve) => setTimeout(resolve, 1000 * s
 const making = (pool) => state.makings[pool] ?? 0;
 const remember = (more) => history.replaceState({ ...history.state, ...more }, "");
 
-// Some browsers give local files no store, and the tab's history survives a reload anyway.
+// Some browsers give local files no store, or lose it on a reload. The tab's history survives that.
 function loadMarks() {
   let text = history.state?.marks;
-  try { text = localStorage.getItem(data.key); } catch { /* the history will do */ }
+  try { text = localStorage.getItem(data.key) ?? (data.served ? null : text); } catch { /* the history will do */ }
   marks = Object.assign(Object.create(null), JSON.parse(text ?? "{}"));
 }
 
