@@ -6,12 +6,8 @@ from pathlib import Path
 
 import pytest
 
-NAMES = (
-    "chromium-headless-shell",
-    "chromium",
-    "chromium-browser",
-    "google-chrome",
-)  # the first takes a third of the work
+# The first takes a third of the work.
+NAMES = "chromium-headless-shell", "chromium", "chromium-browser", "google-chrome"
 
 
 @pytest.fixture(scope="module")

@@ -26,7 +26,7 @@ def run(
     Args:
         protocol: A path, a dict or a `Protocol`.
         lab: Replaces the protocol's lab. It is given a round's pools, as lists of sample ids, and returns
-            True, False or None (a failed well) for each or, its Ct or signal, where the assay reads one. With
+            True, False or None (a failed well) for each, or its Ct or signal where the assay reads one. With
             `targets`, it returns a mapping from each read to such an answer.
         out: The run folder. With none, nothing is kept on disk.
         in_process: Run without Ray.

@@ -77,6 +77,7 @@ def narrowed(settings: Settings, inputs: StageInput, samples: Array, history: Hi
         samples=len(samples),
         priors=own(settings.priors),
         max_uses=None if settings.max_uses is None else inputs.uses_left[samples] + used,
+        # Counted only against a limit, so that a block which sat out a round is asked just what it was before.
         rounds_apart=settings.rounds_apart + (len(inputs.history) - len(history)) * (settings.max_rounds < UNLIMITED),
         design=None,
         bench=settings.bench and settings.bench.among(samples),
